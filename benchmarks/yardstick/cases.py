@@ -1,0 +1,110 @@
+"""The table of cases: which problem, on what budget, in which half."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from benchmarks.yardstick.finite_differences import BUCKLING, OPTION, PULSE, TORSION
+from benchmarks.yardstick.finite_elements import DUCT, MEMBRANE
+from benchmarks.yardstick.finite_volumes import REACTOR, SLAB
+from benchmarks.yardstick.integrators import POND, TANK
+from gpy_mufi.problems import Problem, load_problem
+
+
+@dataclass(frozen=True)
+class Case:
+    """A problem, a budget in the units of its cost, and its true order in each fidelity (never told to a method)."""
+
+    problem: Problem
+    budget: float
+    half: Literal["development", "held-out"]
+    order: tuple[float, ...]
+    description: str
+
+
+# Budgets buy 70 to 100 of the cheapest runs, or up to 150 with four inputs or more.
+CASES: dict[str, Case] = {
+    "poisson-maximum": Case(
+        load_problem("poisson", response="maximum"),
+        budget=1500.0,
+        half="development",
+        order=(2.0,),
+        description="Largest nodal value of a Poisson solution, linear triangles; ragged",
+    ),
+    "poisson-quadratic": Case(
+        load_problem("poisson", element="quadratic"),
+        budget=1500.0,
+        half="development",
+        order=(4.0,),
+        description="Average of a Poisson solution, quadratic triangles",
+    ),
+    "membrane": Case(
+        MEMBRANE,
+        budget=800.0,
+        half="development",
+        order=(4 / 3,),
+        description="Lowest frequency of a membrane with a re-entrant corner, linear triangles; pre-asymptotic",
+    ),
+    "buckling": Case(
+        BUCKLING,
+        budget=1600.0,
+        half="development",
+        order=(2.0,),
+        description="Buckling load of a plate, central differences; a kink where the mode changes",
+    ),
+    "slab": Case(
+        SLAB,
+        budget=2000.0,
+        half="development",
+        order=(2.0, 1.0),
+        description="Mean temperature of a quenched slab, finite volumes and backward Euler",
+    ),
+    "reactor": Case(
+        REACTOR,
+        budget=600.0,
+        half="development",
+        order=(1.0,),
+        description="Yield of a tubular reactor, upwind finite volumes",
+    ),
+    "torsion": Case(
+        TORSION,
+        budget=1400.0,
+        half="held-out",
+        order=(1.0,),
+        description="Torsion constant of an elliptical shaft, differences on a staircase boundary; ragged",
+    ),
+    "pulse": Case(
+        PULSE,
+        budget=12000.0,
+        half="held-out",
+        order=(3.0,),
+        description="A tracer pulse carried round a loop, third-order upwinding and Runge-Kutta; pre-asymptotic",
+    ),
+    "duct": Case(
+        DUCT,
+        budget=800.0,
+        half="held-out",
+        order=(4.0,),
+        description="Sound pressure at the end of a duct, biquadratic elements; pre-asymptotic",
+    ),
+    "pond": Case(
+        POND,
+        budget=360.0,
+        half="held-out",
+        order=(1.0,),
+        description="Water left in a pond after a storm, forward Euler; a kink where it starts to spill",
+    ),
+    "option": Case(
+        OPTION,
+        budget=900.0,
+        half="held-out",
+        order=(2.0, 2.0),
+        description="Price of a European put, central differences and BDF2; ragged",
+    ),
+    "tank": Case(
+        TANK,
+        budget=600.0,
+        half="held-out",
+        order=(0.5,),
+        description="Time to drain a conical tank, midpoint rule on a singular integrand",
+    ),
+}

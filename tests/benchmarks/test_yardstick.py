@@ -1,0 +1,84 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+from scipy.stats import qmc
+
+from benchmarks.yardstick import CASES, DIVERGENT
+
+# Cases whose errors in the other fidelity would hide the one being measured, unless it is this fine.
+NEGLIGIBLE = {"slab": {"h": 1 / 400, "dt": 2e-4}, "option": {"h": 4e-4, "dt": 2e-3}}
+
+
+def sample(problem, n):
+    low, high = np.array(list(problem.inputs.values())).T
+    unit = qmc.LatinHypercube(len(low), seed=0).random(n)
+    return [dict(zip(problem.inputs, row, strict=True)) for row in low + (high - low) * unit]
+
+
+def extremes(problem):
+    """The finest and the coarsest value of each fidelity."""
+    ranges = {
+        name: (1 / spec["cells"][1], 1 / spec["cells"][0]) if isinstance(spec, dict) else spec
+        for name, spec in problem.fidelities.items()
+    }
+    return {name: low for name, (low, _) in ranges.items()}, {name: high for name, (_, high) in ranges.items()}
+
+
+def rms_error(problem, points, fidelities):
+    return math.sqrt(np.mean([(problem.solve(**x, **fidelities) - problem.exact(**x)) ** 2 for x in points]))
+
+
+@pytest.mark.parametrize(("name", "index"), [(name, j) for name, case in CASES.items() for j in range(len(case.order))])
+def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
+    problem = CASES[name].problem
+    fidelity = list(problem.fidelities)[index]
+    finest = extremes(problem)[0][fidelity]
+    others = NEGLIGIBLE.get(name, {})
+    sizes = finest / np.array([1, 2] if others else [1, 2, 3, 4])
+    points = sample(problem, {"poisson-maximum": 24, "option": 12}.get(name, 3))
+    errors = [rms_error(problem, points, {**others, fidelity: size}) for size in sizes]
+    if name == "membrane":
+        # Its second-order error fades only slowly beside the leading one, so cancel it by Richardson's rule.
+        sizes, errors = sizes[:2], [4 * errors[1] - errors[0], 4 * errors[3] - errors[1]]
+    assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(CASES[name].order[index], rel=0.1)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_costs_and_budget_leave_a_real_choice(name):
+    case = CASES[name]
+    dearest, cheapest = (
+        math.prod(t**-power for t, power in zip(corner.values(), case.problem.cost_exponents, strict=True))
+        for corner in extremes(case.problem)
+    )
+    assert 8 <= dearest / cheapest <= 20
+    assert 70 <= round(case.budget / cheapest) <= (150 if len(case.problem.inputs) >= 4 else 100)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_pickled_copy_gives_the_same_answer(name):
+    problem = CASES[name].problem
+    point = sample(problem, 1)[0] | extremes(problem)[1]
+    assert pickle.loads(pickle.dumps(problem)).solve(**point) == pytest.approx(problem.solve(**point), rel=1e-12)
+
+
+@pytest.mark.parametrize("half", ["development", "held-out"])
+def test_each_half_is_varied(half):
+    cases = [case for case in CASES.values() if case.half == half]
+    orders = {order for case in cases for order in case.order}
+    assert len(cases) == 6
+    assert {len(case.problem.fidelities) for case in cases} == {1, 2}
+    assert len({len(case.problem.inputs) for case in cases}) >= 4
+    assert orders > {1, 2, 4}
+    assert any(order % 1 for order in orders)
+
+
+@pytest.mark.parametrize(("name", "growth"), [("crack", math.sqrt(2)), ("point-load", 1.0)])
+def test_divergent_increments_do_not_shrink(name, growth):
+    problem = DIVERGENT[name]
+    (point,) = sample(problem, 1)
+    increments = np.diff([problem.solve(**point, h=1 / cells) for cells in (16, 32, 64)])
+    assert increments[0] > 0
+    assert increments[1] / increments[0] == pytest.approx(growth, rel=0.03)
+    assert problem.exact(**point) == math.inf
