@@ -1,0 +1,115 @@
+"""The posterior variance of the exact solution, averaged over the inputs, and what new runs take off it."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.linalg import solve_triangular
+from torch.quasirandom import SobolEngine
+
+from gpy_mufi.acquisition.averages import ClosedForm, Spectral
+from gpy_mufi.models.kriging import robust_cholesky
+from gpy_mufi.models.posterior import Posterior, Update, moments
+
+_EPSILON = torch.finfo(torch.float64).eps
+_TRUSTED = 1e-4  # the closed form stands while a (pessimistic) bound on its rounding is below this share of it
+_CONVERGED = 1e-5  # once the posterior variance is below this share of the prior's, it never does
+
+
+def sobol(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
+    """Scrambled Sobol points in the unit cube, which may have no dimensions. The global generator is left alone."""
+    if not dimension:
+        return like.new_zeros(count, 0)
+    return SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64).to(like)
+
+
+class IntegratedVariance:
+    """One posterior's IMSPE and its reductions, in the model's units.
+
+    Args:
+        posterior: The process given the training runs.
+        update: Further runs, done or pending. They join the training inputs as centres of the solution basis.
+        noise: The known noise variance of a new run.
+    """
+
+    def __init__(self, posterior: Posterior, update: Update | None, noise: Tensor) -> None:
+        self.posterior, self.update, self.noise = posterior, update, posterior.nugget + noise
+        form, z = posterior.form, posterior.runs.z
+        self.d, self.prior = form.d, posterior.shares.sum()
+        self.further = 0 if update is None else len(update.sites.z)
+        centres = (z if update is None else torch.cat([update.sites.z, z]))[:, : self.d]
+        self._basis = (form.family, posterior.values["lengthscale"][0], centres, posterior.trend._solution_powers(self.d))
+        if update is not None:
+            own, coefficients = posterior.expansion(update.sites)
+            self.learned = solve_triangular(update.root, torch.cat([torch.diag(own), coefficients], -1), upper=False)
+        probes = torch.nn.functional.pad(sobol(32, self.d, z), (0, form.m))
+        typical = moments(posterior, update, probes, joint=False)[1].mean()
+        self.converged = not self.d or bool(typical < _CONVERGED * self.prior)
+
+    @cached_property
+    def closed_form(self) -> ClosedForm:
+        with torch.inference_mode(False):
+            return ClosedForm(*self._basis)
+
+    @cached_property
+    def spectral(self) -> Spectral:
+        with torch.inference_mode(False):
+            return Spectral(*self._basis)
+
+    def _features(self, values: Tensor) -> Tensor:
+        """All features at t = 0, as rows, from rows of values of the solution basis."""
+        features = self.posterior.features_of(values[:, self.further :]).flatten(1)
+        return features if self.update is None else torch.cat([features, values @ self.learned.T], 1)
+
+    @cached_property
+    def total(self) -> Tensor:
+        """The IMSPE."""
+        signs = torch.cat([self.posterior.signs.flatten(), -self.prior.new_ones(self.further)])
+        ceiling = self.prior.new_tensor(torch.inf)
+        if not self.converged:
+            gram = self.closed_form.gram
+            value, rounding = self.prior.clone(), 0.0
+            for unit, row in zip(torch.eye(len(gram)).to(gram).split(512), gram.split(512), strict=True):
+                weights = self._features(unit)
+                value += (weights * self._features(row)).sum(0) @ signs
+                rounding += _EPSILON * weights.square().sum(0) @ signs.abs()
+            if rounding < _TRUSTED * value:
+                return value
+            ceiling = value + 10 * rounding
+        value = self.prior + sum(self._features(part).square().sum(0) @ signs for part in self.spectral.basis.T.split(512))
+        return torch.minimum(value, ceiling).clamp_min(_EPSILON * self.prior)
+
+    def reduction(self, z: Tensor) -> Tensor:
+        """`trace(S⁻¹ avg_x[c(Z, x) c(x, Z)])` for `c x q` scaled rows Z, with `S = c(Z, Z) + noise`."""
+        size = max(1, self.posterior.chunk // (2 * z.shape[1]))
+        return self._reduction(z) if len(z) <= size else torch.cat([self._reduction(part) for part in z.split(size)])
+
+    def _reduction(self, z: Tensor) -> Tensor:
+        posterior = self.posterior
+        sites = posterior.at(z)
+        covariance = posterior.covariance(sites, sites)
+        own, coefficients = posterior.expansion(sites)
+        if self.update is not None:
+            links = self.update.links(sites)
+            covariance = covariance - links @ links.mT
+            coefficients = torch.nn.functional.pad(coefficients, (self.further, 0)) - links @ self.learned
+
+        # Whitening by S turns the trace into a sum of q average squares.
+        noise = self.noise.clamp_min(100 * _EPSILON * self.prior)
+        if z.shape[1] == 1:
+            weight = (covariance.clamp_min(0) + noise).rsqrt()
+            own, coefficients = weight * own[..., None], weight * coefficients
+        else:
+            root, _ = robust_cholesky(covariance + noise * torch.eye(z.shape[1]).to(z), self.prior)
+            own, coefficients = (solve_triangular(root, part, upper=False) for part in (own.diag_embed(), coefficients))
+
+        x = z[..., : self.d]
+        if self.converged:
+            return self.spectral.mean_square(x, own, coefficients)
+        value = self.closed_form.mean_square(x, own, coefficients)
+        rounding = _EPSILON * (own.abs().sum(-1) + coefficients.abs().sum(-1)).square().sum(-1).detach()
+        doubtful = rounding > _TRUSTED * value
+        if doubtful.any():
+            stable = self.spectral.mean_square(x[doubtful], own[doubtful], coefficients[doubtful])
+            value = value.index_put((doubtful,), torch.maximum(stable, (value - rounding)[doubtful]))
+        return value

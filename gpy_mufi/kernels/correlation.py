@@ -1,0 +1,109 @@
+"""Correlation between inputs: a product of one-dimensional Gaussian or Matérn factors."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from gpytorch.constraints import Positive
+from gpytorch.kernels import Kernel, RBFKernel
+from torch import Tensor
+
+FAMILIES = ("gaussian", "matern52", "matern32", "matern12")  # from smooth to rough
+
+# A Matérn factor is P(v) exp(-v) with v = rate |h| / lengthscale. These are the rate and the coefficients of P.
+MATERN = {
+    "matern12": (1.0, (1.0,)),
+    "matern32": (math.sqrt(3), (1.0, 1.0)),
+    "matern52": (math.sqrt(5), (1.0, 1.0, 1 / 3)),
+}
+
+# Correlations stop falling at exp(-150): denormal numbers would slow the algebra many times over.
+MAX_DECAY = 150.0
+
+
+def polynomial(coefficients: Sequence[float], v: Tensor) -> Tensor:
+    """Horner's rule, with the constant coefficient first."""
+    if len(coefficients) == 1:
+        return torch.full_like(v, coefficients[0])
+    value = coefficients[-1] * v + coefficients[-2]
+    for coefficient in reversed(coefficients[:-2]):
+        value = value * v + coefficient
+    return value
+
+
+def factor(family: str, h: Tensor) -> Tensor:
+    """The one-dimensional correlation at distances `h`, measured in lengthscales."""
+    if family == "gaussian":
+        return torch.exp(-(0.5 * h * h).clamp_max(MAX_DECAY))
+    rate, coefficients = MATERN[family]
+    v = (rate * h.abs()).clamp_max(MAX_DECAY)
+    return polynomial(coefficients, v) * torch.exp(-v)
+
+
+def distances(family: str, x1: Tensor, x2: Tensor) -> Tensor:
+    """What `correlation` needs of `... x n1 x d` and `... x n2 x d` inputs, as `... x d x n1 x n2`.
+
+    Differences are taken directly, because expanding the square loses those below 1e-8.
+    """
+    h = x1.mT.contiguous().unsqueeze(-1) - x2.mT.contiguous().unsqueeze(-2)
+    return h * h if family == "gaussian" else h.abs()
+
+
+def correlation(family: str, h: Tensor, lengthscale: Tensor) -> Tensor:
+    """The `... x n1 x n2` product of factors, from `distances` and `... x d` lengthscales."""
+    if family == "gaussian":
+        return torch.einsum("...d,...dij->...ij", -0.5 * lengthscale**-2, h).clamp_min(-MAX_DECAY).exp()
+    rate, coefficients = MATERN[family]
+    v = h * (rate / lengthscale)[..., None, None]
+    # The cap on v keeps the product finite where the exponential has long since made it negligible.
+    return (polynomial(coefficients, v.clamp_max(MAX_DECAY)).log() - v).sum(-3).clamp_min(-MAX_DECAY).exp()
+
+
+def log_constraint() -> Positive:
+    """A positivity constraint whose raw parameter is the logarithm."""
+    return Positive(transform=torch.exp, inv_transform=torch.log)
+
+
+def _forward(family: str, x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) -> Tensor:
+    lengthscale = lengthscale.expand(*lengthscale.shape[:-1], x1.shape[-1])
+    if diag:
+        return factor(family, (x1 - x2) / lengthscale).prod(-1)
+    return correlation(family, distances(family, x1, x2), lengthscale.squeeze(-2))
+
+
+class GaussianKernel(RBFKernel):
+    """GPyTorch's RBF kernel, `exp(-|h|² / 2ℓ²)`, accurate for the smallest differences."""
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return _forward("gaussian", x1, x2, self.lengthscale, diag)
+
+
+class ProductMaternKernel(Kernel):
+    """A product over inputs of one-dimensional Matérn correlations.
+
+    GPyTorch's `MaternKernel` is radial. The two agree for one input, but only the product has closed-form integrals.
+
+    Args:
+        nu: The smoothness: 0.5, 1.5 or 2.5.
+        **kwargs: As for any GPyTorch kernel (`ard_num_dims`, `batch_shape`, `active_dims`, ...).
+    """
+
+    has_lengthscale = True
+
+    def __init__(self, nu: float = 2.5, **kwargs: Any) -> None:
+        if nu not in (0.5, 1.5, 2.5):
+            raise ValueError(f"nu must be 0.5, 1.5 or 2.5, not {nu!r}.")
+        super().__init__(**kwargs)
+        self.nu = nu
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        return _forward(f"matern{round(2 * self.nu)}2", x1, x2, self.lengthscale, diag)
+
+
+def input_kernel(family: str, d: int) -> Kernel:
+    """The GPyTorch kernel of a family on the first `d` columns, with logarithms as raw lengthscales."""
+    options = {"ard_num_dims": d, "active_dims": torch.arange(d), "lengthscale_constraint": log_constraint()}
+    if family == "gaussian":
+        return GaussianKernel(**options)
+    return ProductMaternKernel(int(family[-2]) / 2, **options)

@@ -1,0 +1,83 @@
+"""Integrals over [0, 1] of products of one-dimensional factors, exact to rounding and differentiable.
+
+Centres may lie outside the interval. Arguments broadcast against each other.
+"""
+
+import math
+from functools import cache
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, factor, polynomial
+
+_NODES = 40  # integrates a factor times a polynomial to rounding, over the factor's whole reach
+_REACH = 45.0  # exp(-45) is below rounding
+
+
+@cache
+def _gauss_legendre(size: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(size)
+    return (nodes + 1) / 2, weights / 2
+
+
+def gauss_rule(lower: Tensor, upper: Tensor, size: int) -> tuple[Tensor, Tensor]:
+    """Gauss-Legendre nodes and weights on each interval, along a new last axis."""
+    nodes, weights = (torch.as_tensor(part, device=lower.device) for part in _gauss_legendre(size))
+    width = (upper - lower).unsqueeze(-1)
+    return lower.unsqueeze(-1) + width * nodes, width * weights
+
+
+def legendre(x: Tensor, degree: int) -> Tensor:
+    """The polynomials orthonormal on [0, 1], up to `degree`, along a new last axis."""
+    values = [torch.ones_like(x)]
+    for k in range(1, degree + 1):
+        values.append(((2 * k - 1) * (2 * x - 1) * values[-1] - (k - 1) * values[max(k - 2, 0)]) / k)
+    return torch.stack([math.sqrt(2 * k + 1) * value for k, value in enumerate(values)], -1)
+
+
+def factor_moments(family: str, a: Tensor, lengthscale: Tensor, degree: int) -> Tensor:
+    """`∫ r(x − a) P_k(x) dx` for k up to `degree`, along a new last axis."""
+    reach = lengthscale * (math.sqrt(2 * _REACH) if family == "gaussian" else _REACH / MATERN[family][0])
+    edges = torch.stack([a - reach, a, a + reach], -1).clamp(0, 1)  # split at the kink
+    x, weights = (part.flatten(-2) for part in gauss_rule(edges[..., :2], edges[..., 1:], _NODES + degree))
+    weighted = weights * factor(family, (x - a.unsqueeze(-1)) / lengthscale.unsqueeze(-1))
+    return (weighted.unsqueeze(-1) * legendre(x, degree)).sum(-2)
+
+
+def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor) -> Tensor:
+    """`∫ r(x − a) r(x − b) dx`."""
+    if family == "gaussian":
+        middle, half_gap = (a + b) / (2 * lengthscale), (a - b) / (2 * lengthscale)
+        mass = torch.erf(1 / lengthscale - middle) + torch.erf(middle)
+        return math.sqrt(math.pi) / 2 * lengthscale * mass * torch.exp(-(half_gap**2).clamp_max(MAX_DECAY))
+
+    rate, coefficients = MATERN[family]
+    end = rate / lengthscale  # in units of v, the interval is [0, end]
+    a, b = a * end, b * end
+    ordered = a <= b
+    low, high = torch.where(ordered, a, b), torch.where(ordered, b, a)
+    gap = high - low
+
+    # Between the centres the exponentials multiply to a constant, which leaves a polynomial of degree 4 at most.
+    start, stop = (edge.clamp_min(0).clamp_max(end) - low for edge in (low, high))
+    v, weights = gauss_rule(start, stop, len(coefficients))
+    total = (weights * polynomial(coefficients, v) * polynomial(coefficients, gap.unsqueeze(-1) - v)).sum(-1)
+
+    # Beyond them, P(v + gap) is a polynomial in the gap whose coefficients depend on the nearer centre alone.
+    (a_left, a_right), (b_left, b_right) = _tails(coefficients, a, end), _tails(coefficients, b, end)
+    for power in range(len(coefficients)):
+        outer = torch.where(ordered, a_left[power] + b_right[power], b_left[power] + a_right[power])
+        total = total + outer * gap**power
+    return total * torch.exp(-gap.clamp_max(MAX_DECAY)) / end
+
+
+def _tails(coefficients: tuple[float, ...], centre: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+    """`∫ P(v) P⁽ʲ⁾(v) / j! exp(−2v) dv` over the interval to the left and to the right of `centre`, with j first."""
+    near = torch.stack([centre - end, -centre]).clamp(0, _REACH / 2)
+    far = torch.stack([centre, end - centre]).clamp(0, _REACH / 2)
+    v, weights = gauss_rule(near, far, _NODES)
+    weighted = weights * polynomial(coefficients, v) * torch.exp(-2 * v)
+    taylor = [[math.comb(k, j) * c for k, c in enumerate(coefficients) if k >= j] for j in range(len(coefficients))]
+    return torch.stack([(weighted * polynomial(term, v)).sum(-1) for term in taylor]).unbind(1)

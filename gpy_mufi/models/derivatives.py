@@ -1,0 +1,175 @@
+"""The training covariance with its derivatives by every parameter, written by hand.
+
+This repeats `Covariance` for speed: one pass shares all intermediate results, and it works on blocks of the lower
+triangle that fit the processor's cache. The tests hold it to `Covariance` and to autograd.
+
+Everything here has the shape `b x k x rows x columns`: a batch of parameter vectors, then a group's parameters.
+"""
+
+from collections.abc import Callable, Mapping
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, distances, polynomial
+from gpy_mufi.kernels.fidelity import SAME_LEVEL, safe_log
+from gpy_mufi.models.covariance import Covariance
+
+Values = Mapping[str, Tensor]
+Slopes = Callable[[], dict[str, Tensor]]  # put off until the factorisation has succeeded
+
+
+def _total(parts: Tensor) -> Tensor:
+    return parts if parts.shape[1] == 1 else parts.sum(1, keepdim=True)
+
+
+def _norm(logs: Tensor, gamma: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+    """`(Σ_j exp(logs_j / γ))^γ`, and its derivatives by the logs and by gamma."""
+    if logs.shape[1] == 1:
+        value = logs.exp()
+        return value, value, 0.0
+    top = logs.amax(1, keepdim=True)
+    below = (logs - top).div_(gamma).clamp_min_(-MAX_DECAY)
+    shares = below.exp()
+    total = _total(shares)
+    log_total = total.log()
+    value = torch.addcmul(top, gamma, log_total).exp_()
+    shares.mul_(value / total)
+    return value, shares, value * log_total - _total(below.mul_(shares))
+
+
+class Block:
+    """Some rows of the training covariance, up to and including their square on the diagonal."""
+
+    def __init__(self, form: Covariance, z: Tensor, rows: slice, keep_distances: bool) -> None:
+        self.form, self.rows = form, rows
+        x, self.t = z[: rows.stop, : form.d], z[: rows.stop, form.d :]
+        self._measure = partial(distances, form.family, x[rows], x)
+        self._kept = self._measure() if keep_distances else None
+        self.log_t = safe_log(self.t).T.contiguous()[None, :, None, :]
+        gap = (self._down(self.log_t) - self.log_t).abs()
+        same = gap < SAME_LEVEL
+        self.gap = gap.masked_fill_(same, 1.0)
+        # Equal levels are at distance 0, which in logarithms is anything far enough below the rest.
+        self.log_coarser = torch.maximum(self._down(self.log_t), self.log_t).masked_fill_(same, -1e4)
+
+    def _down(self, across: Tensor) -> Tensor:
+        """A quantity of each column's run, for each row's run."""
+        return across[..., self.rows].mT
+
+    def _distances(self) -> Tensor:
+        return self._measure() if self._kept is None else self._kept
+
+    def _correlation(self, lengthscale: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+        """`R`, and a function from a term that is a multiple of `R` to its derivatives by the log lengthscales."""
+        h, family = self._distances(), self.form.family
+        if family == "gaussian":
+            weights = lengthscale**-2
+            exponent = (-0.5 * weights.flatten(1) @ h.flatten(1)).view(len(weights), 1, *h.shape[1:])
+            return exponent.clamp_min_(-MAX_DECAY).exp_(), lambda term: (self._distances() * term).mul_(weights)
+        rate, coefficients = MATERN[family]
+        rates = rate / lengthscale
+
+        def slopes(term: Tensor) -> Tensor:
+            v = self._distances() * rates
+            if family == "matern12":
+                return v.mul_(term)
+            ratio = 1 / (1 + v) if family == "matern32" else (v + 1).div_((v + 3).mul_(v).add_(3))
+            return ratio.mul_(v).mul_(v).mul_(term)
+
+        v = (h * rates).clamp_max_(MAX_DECAY)
+        value = polynomial(coefficients, v).prod(1, keepdim=True).mul_(v.sum(1, keepdim=True).neg_().exp_())
+        return value.clamp_min_(1e-65), slopes
+
+    def _lifted_brownian(self, p: Values) -> tuple[Tensor, Slopes]:
+        gamma, order = p["gamma"], p["order"].clamp_min(0.05)  # a diverging order belongs to the smooth error alone
+        log_scale = (p["error_scale"] / 2).log()
+        own, own_parts, own_gamma = _norm(torch.addcmul(log_scale, 2 * order, self.log_t), gamma)
+        ratio = (self.gap * (-order / gamma)).clamp_min_(-MAX_DECAY).exp_()
+        log_rest = ratio.neg().log1p_()
+        logs = torch.addcmul(log_scale, 2 * order, self.log_coarser).addcmul_(2 * gamma, log_rest)
+        apart, apart_parts, apart_gamma = _norm(logs.clamp_min_(-MAX_DECAY), gamma)
+
+        def both(across: Tensor) -> Tensor:
+            return self._down(across) + across
+
+        def slopes() -> dict[str, Tensor]:
+            pull = (self.gap * ratio).div_(1 - ratio)  # how log_rest moves with order / gamma
+            by_gamma = _total(torch.addcmul(log_rest, -order / gamma, pull).mul_(apart_parts)).mul_(-2)
+            if isinstance(own_gamma, Tensor):
+                by_gamma.add_(both(own_gamma)).sub_(apart_gamma)
+            return {
+                "error_scale": both(own_parts).sub_(apart_parts),
+                "gamma": by_gamma.mul_(gamma * (1 - gamma)),
+                "order": both(2 * own_parts * self.log_t).addcmul_(apart_parts, pull.add_(self.log_coarser), value=-2),
+            }
+
+        return both(own).sub_(apart), slopes
+
+    def _plugged(self, p: Values) -> tuple[Tensor, Slopes]:
+        assert self.form.plugged is not None
+        kernel, raws = partial(self.form.plugged.at, t1=self.t[self.rows], t2=self.t), p["plugged"].flatten(1)
+
+        def slopes() -> dict[str, Tensor]:
+            directions = torch.eye(raws.shape[1]).to(raws)
+            jvp = torch.autograd.functional.jvp
+            return {"plugged": torch.stack([torch.stack([jvp(kernel, r, e)[1] for e in directions]) for r in raws])}
+
+        return torch.stack([kernel(raw) for raw in raws]).unsqueeze(1), slopes
+
+    def _smooth(self, p: Values, u: Tensor) -> tuple[Tensor, Slopes]:
+        shape, shape_slopes = self._correlation(p["smooth_lengthscale"])
+        log_warped = p["warp"] * self.log_t
+        warped = log_warped.exp()
+        gap = self._down(warped) - warped
+        exponent = _total(gap * gap).mul_(-p["bend"] / 2)
+        along = (self._down(u * p["smooth_scale"] / 2) * u).mul_(exponent.clamp_min(-MAX_DECAY).exp_())
+        parts = torch.addcmul(along, along, shape)
+        value = _total(parts)
+
+        def slopes() -> dict[str, Tensor]:
+            stretch = -p["bend"] * warped * log_warped
+            return {
+                "smooth_lengthscale": shape_slopes(_total(along) * shape),
+                "smooth_scale": parts,
+                "bend": value * exponent,
+                "warp": _total((self._down(stretch) - stretch).mul_(gap)).mul_(value),
+                "order": (self._down(self.log_t) + self.log_t) * parts,
+            }
+
+        return value, slopes
+
+    def __call__(self, p: Values) -> tuple[Tensor, Slopes]:
+        """The block without its nugget, and a function that gives its derivatives by the entries of `theta`."""
+        shape, solution_slopes = self._correlation(p["lengthscale"])
+        if not self.form.m:
+            return shape, lambda: {"lengthscale": solution_slopes(shape)}
+        error_shape, error_slopes = self._correlation(p["error_lengthscale"])
+        along, along_slopes = self._lifted_brownian(p) if self.form.plugged is None else self._plugged(p)
+        rough = along.mul_(error_shape)
+        if self.form.smooth:
+            u = torch.exp(p["order"] * self.log_t)
+            gain = 1 + _total(p["coupling"] * u)
+            smooth, smooth_slopes = self._smooth(p, u)
+            solution = (self._down(gain) * gain).mul_(shape)
+            total = (solution + rough).add_(smooth)
+        else:
+            solution, total = shape, shape + rough
+
+        def slopes() -> dict[str, Tensor]:
+            found = {name: slope.mul_(error_shape) for name, slope in along_slopes().items()}
+            found |= {"lengthscale": solution_slopes(solution), "error_lengthscale": error_slopes(rough)}
+            if self.form.smooth:
+
+                def through_gain(change: Tensor) -> Tensor:
+                    return (self._down(change) * gain).addcmul_(self._down(gain), change).mul_(shape)
+
+                more = smooth_slopes()
+                more["order"].add_(found["order"]).add_(through_gain(p["coupling"] * u * self.log_t))
+                found |= more | {"coupling": through_gain(u)}
+            if "order" in found:
+                found["order"].mul_(1 + p["order"])
+            return found
+
+        return total, slopes
