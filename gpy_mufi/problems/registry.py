@@ -7,7 +7,7 @@ from typing import Any
 from gpy_mufi.problems.problem import Problem, require_choice
 
 # Imported on demand, so that naming one problem never loads another's solver library.
-_MODULES = {"poisson": "poisson"}
+_MODULES = {"poisson": "poisson", "sample-path": "sample_path", "wave": "wave", "blade": "blade"}
 
 
 def load_problem(name: str, **options: Any) -> Problem:
