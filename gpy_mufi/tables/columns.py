@@ -1,0 +1,100 @@
+"""From the cells of the chosen columns to checked numbers."""
+
+from collections.abc import Sequence
+from itertools import chain, compress
+
+import numpy as np
+
+from .layout import Grid, find_column, is_units, split_unit
+from .numerals import Cell, Notation, is_missing, is_number, shorten
+from .workbook import UNCOMPUTED
+
+
+class Columns:
+    """The cells of the columns that were asked for, with the row numbers that messages need."""
+
+    def __init__(self, grid: Grid, names: Sequence[str], decimal: str | None) -> None:
+        header = grid.header
+        places = [find_column(name, header) for name in names]
+        for name, place in zip(names, places, strict=True):
+            if places.count(place) > 1:
+                raise ValueError(f"column {name!r} is asked for twice. Give each column one role.")
+        units = [split_unit(header.cells[place])[1] for place in places]
+        self.rows: list[int] = []
+        self.cells: dict[str, list[Cell]] = {name: [] for name in names}
+        self.notes: list[str] = []
+
+        commented, units_row = [], None
+        for row in grid.rows:
+            if row.cells == header.cells or row.cells == units_row:  # files joined end to end repeat both
+                continue
+            cells = [row.cells[place] if place < len(row.cells) else "" for place in places]
+            if row.comment:
+                if all(map(is_number, cells)):  # perhaps a run labelled "#3", so it must not go unnoticed
+                    commented.append(row.number)
+            elif not self.rows and units_row is None and UNCOMPUTED not in cells and is_units(row, places):
+                units_row = row.cells
+                units = [_bare_unit(str(cell)) or unit for cell, unit in zip(cells, units, strict=True)]
+            else:
+                self.rows.append(row.number)
+                for column, cell in zip(self.cells.values(), cells, strict=True):
+                    column.append(cell)
+        self._note_left_out(commented, "marked as a comment")
+        if not self.rows:
+            raise ValueError(f"there are no rows, other than comments, under the header in row {header.number}.")
+        self.units = {name: unit for name, unit in zip(names, units, strict=True) if unit not in ("", "-")}
+        everything = chain.from_iterable(self.cells.values())
+        self.notation = Notation(decimal, stated=True) if decimal else Notation.infer(everything, grid.decimal)
+
+    def leave_out_failures(self, outputs: Sequence[str]) -> None:
+        failed = np.zeros(len(self.rows), dtype=bool)
+        culprits = []
+        for name in outputs:
+            if any(missing := [is_missing(cell) for cell in self.cells[name]]):
+                failed |= missing
+                culprits.append(repr(name))
+        reason = f"with an empty or failed output in {' or '.join(culprits)}"
+        if failed.all():
+            raise ValueError(f"no runs are left without the rows {reason}. Check the choice of outputs.")
+        self._note_left_out(list(compress(self.rows, failed)), reason)
+        self.rows = list(compress(self.rows, ~failed))
+        self.cells = {name: list(compress(column, ~failed)) for name, column in self.cells.items()}
+
+    def matrix(self, names: Sequence[str]) -> np.ndarray:
+        matrix = np.empty((len(self.rows), len(names)))
+        for j, name in enumerate(names):
+            matrix[:, j] = self._numbers(name)
+            self.require(np.isfinite(matrix[:, j]), name, "is empty or not finite. Give a number, or delete the row.")
+        return matrix
+
+    def costs(self, name: str) -> np.ndarray:
+        costs = self._numbers(name)
+        self.require(~(costs < 0), name, "is negative. Leave a cost empty, or 0, if it is unknown.")
+        return np.where((costs > 0) & np.isfinite(costs), costs, np.nan)
+
+    def require(self, valid: np.ndarray, name: str, complaint: str) -> None:
+        if not valid.all():
+            i = int(valid.argmin())
+            raise ValueError(f"row {self.rows[i]}, column {name!r}: {shorten(str(self.cells[name][i]))} {complaint}")
+
+    def _numbers(self, name: str) -> np.ndarray:
+        values = np.full(len(self.rows), np.nan)
+        for i, cell in enumerate(self.cells[name]):
+            try:
+                values[i] = self.notation.read(cell)
+            except ValueError as error:
+                if not is_missing(cell):
+                    formula = "the formula has no stored value. Recalculate and save the file in a spreadsheet program."
+                    cause = formula if cell == UNCOMPUTED else error
+                    raise ValueError(f"row {self.rows[i]}, column {name!r}: {cause}") from None
+        return values
+
+    def _note_left_out(self, rows: Sequence[int], reason: str) -> None:
+        if rows:
+            noun = "row" if len(rows) == 1 else "rows"
+            listing = ", ".join(map(str, rows[:10])) + (", ..." if len(rows) > 10 else "")
+            self.notes.append(f"left out {len(rows)} {noun} {reason} ({noun} {listing}).")
+
+
+def _bare_unit(text: str) -> str:
+    return text[1:-1].strip() if text[:1] + text[-1:] in ("[]", "()") else text

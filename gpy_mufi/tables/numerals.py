@@ -1,0 +1,113 @@
+"""From the text of a cell to a number, without guessing."""
+
+import math
+import re
+from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import dataclass
+
+Cell = str | float  # only workbooks hold floats
+
+_NUMBER = re.compile(
+    r"(?P<mantissa>[+-]?(?:\d+(?P<point>\.\d*)?|(?P<fraction>\.\d+)))"
+    r"(?:[edq](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?",  # Fortran drops the letter to fit a third digit
+    re.ASCII | re.IGNORECASE,
+)
+_LOOKALIKES = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
+_THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_MISSING = re.compile(
+    r"|[-–—?.]+|\*+|[+-]?(?:[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?|∞|1[.,]#(?:inf|ind|[qs]nan)\d*)"
+    r"|#?n[/.]?a\.?|<na>|#nv|#[\w/]+[!?]|null|none|missing"
+    r"|fail(?:ed|ure)?|error|diverged|crash(?:ed)?|aborted|killed|timeout|timed out|(?:not |un)converged",
+    re.IGNORECASE,
+)
+_DATE = re.compile(r"\d+([-/.])\d\d?\1\d{4}|\d{4}([-/.])\d\d?\2\d|\d+/\d+/\d|\d+:\d\d|\d+[-. ]+[A-Z][a-z]{2}$")
+
+
+def parse_number(text: str) -> float:
+    """Read one finite number with a decimal point, such as `-1.5`, `2e-3`, or Fortran's `1.0D-03` and `1.0-103`.
+
+    Anything else is a ValueError, including what `float` lets through: `nan`, `inf` and `1_000`.
+    """
+    match = _NUMBER.fullmatch(text.strip() if text.isascii() else text.strip().translate(_LOOKALIKES))
+    if not match or (match["bare"] and not (match["point"] or match["fraction"])):
+        raise ValueError(f"{shorten(text)} is not a number. Write it like 1.5 or 2e-3.")
+    value = float(f"{match['mantissa']}e{match['exponent'] or match['bare'] or 0}")
+    if math.isinf(value):
+        raise ValueError(f"{shorten(text)} is too large for a float. Correct it, or change its unit.")
+    return value
+
+
+def shorten(text: str) -> str:
+    """Quote a user's text for a message."""
+    return repr(text if len(text) <= 60 else text[:60] + "...")
+
+
+def is_missing(cell: Cell) -> bool:
+    """Whether the cell is empty, or is one of the ways in which programs and people mark a failed run."""
+    return _MISSING.fullmatch(cell) is not None if isinstance(cell, str) else not math.isfinite(cell)
+
+
+def is_number(cell: Cell) -> bool:
+    """Whether the cell is a number with either decimal mark."""
+    return not isinstance(cell, str) or bool(_readings(cell))
+
+
+def _read(text: str, mark: str) -> float:
+    grouped = _THOUSANDS.fullmatch(text)
+    digits = text.replace(grouped[1], "") if grouped and grouped[1] != mark else text
+    if mark == ",":
+        digits = digits.translate(str.maketrans(",.", ".,"))
+    return parse_number(digits)
+
+
+def _readings(text: str) -> dict[str, float]:
+    """The value of the text under each decimal mark that makes it a number."""
+    readings = {}
+    for mark in ".,":
+        with suppress(ValueError):
+            readings[mark] = _read(text, mark)
+    return readings
+
+
+@dataclass(frozen=True)
+class Notation:
+    """How one table writes its numbers."""
+
+    mark: str | None  # the decimal mark, if it is known
+    proof: str | None = None  # the cell that shows it
+    stated: bool = False  # by the user, so that the other mark can be trusted to group thousands
+
+    @classmethod
+    def infer(cls, cells: Iterable[Cell], default: str | None) -> "Notation":
+        """Take the decimal mark from the first cell that can be read in only one way."""
+        for cell in cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell) and len(readings := _readings(cell)) == 1:
+                return cls(next(iter(readings)), proof=cell)
+        return cls(default)
+
+    def read(self, cell: Cell) -> float:
+        """The cell's value, or a ValueError that says what is wrong with it."""
+        if not isinstance(cell, str):
+            return cell
+        if self.mark == ".":
+            try:
+                return parse_number(cell)
+            except ValueError:
+                pass  # the slower path below reads thousands, and explains failures
+        readings = _readings(cell)
+        if not readings:
+            if _DATE.match(cell):
+                raise ValueError(f"{shorten(cell)} is a date or a time. Format the column as numbers and retype it.")
+            return parse_number(cell)
+        if len(set(readings.values())) == 2 and not (self.stated or (self.mark and self.mark in cell)):
+            raise ValueError(
+                f"{cell!r} is ambiguous. Set decimal to '.' if it means {readings['.']:g}, "
+                f"or to ',' if it means {readings[',']:g}."
+            )
+        if self.mark and self.mark not in readings:
+            other = f"{shorten(self.proof)} has" if self.proof else "decimal is set to"
+            raise ValueError(
+                f"{shorten(cell)} does not have the decimal mark {self.mark!r} that {other}. Use one mark."
+            )
+        return readings[self.mark or "."]

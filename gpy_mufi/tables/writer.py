@@ -1,0 +1,36 @@
+"""Writing tables as CSV."""
+
+import csv
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any, TextIO
+
+import numpy as np
+
+_FORMULA = re.compile(r"[\t\n]|\s*[=+\-@＝＋－＠]")
+_SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d*)?([eE][+-]?\d+)?")
+
+
+def write_table(file: TextIO, columns: Mapping[str, Sequence[Any] | np.ndarray]) -> None:
+    """Write named columns of one length as CSV to an open text stream.
+
+    Floats read back exactly, and None is an empty cell. Text that a spreadsheet would run as a formula gets a leading
+    apostrophe, which `read_table` ignores in names.
+    """
+    lengths = {name: len(column) for name, column in columns.items()}
+    if len(set(lengths.values())) > 1:
+        raise ValueError(f"The columns must have one length, not {lengths}.")
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_format, columns))
+    writer.writerows(map(_format, row) for row in zip(*columns.values(), strict=True))
+
+
+def _format(value: Any) -> str:
+    if hasattr(value, "item"):  # an element of an array or a tensor
+        value = value.item()
+    if value is None:
+        return ""
+    if isinstance(value, int | float):
+        return repr(value)
+    text = re.sub(r"\r\n?", "\n", str(value))  # csv leaves a lone "\r" unquoted, where it would start a new row
+    return "'" + text if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
