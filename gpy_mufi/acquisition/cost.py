@@ -98,3 +98,8 @@ def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
         row = X[~(values > 0)][0].tolist()
         raise ValueError(f"A cost must be positive, but is {values[~(values > 0)][0].item()} at {row}.")
     return values
+
+
+def affordable(cost: Any, budget: float) -> Any:
+    """Whether a cost is within a budget, but for rounding: 0.1^-2 must not be more than 100."""
+    return cost <= budget * (1 + 1e-13)

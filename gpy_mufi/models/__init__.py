@@ -1,0 +1,17 @@
+"""The Gaussian process models and their fitting."""
+
+from gpy_mufi.models.likelihood import RestrictedMarginalLogLikelihood
+from gpy_mufi.models.mufigp import Hyperparameters, MuFiGP
+from gpy_mufi.models.surrogate import ConvergenceWarning, Surrogate, SurrogateList, fit_surrogate
+from gpy_mufi.models.trend import Trend
+
+__all__ = [
+    "ConvergenceWarning",
+    "Hyperparameters",
+    "MuFiGP",
+    "RestrictedMarginalLogLikelihood",
+    "Surrogate",
+    "SurrogateList",
+    "Trend",
+    "fit_surrogate",
+]

@@ -99,6 +99,10 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
             return self.likelihood.noise_covar.noise
         return self.train_targets.new_zeros(self.train_targets.shape[-1])
 
+    @property
+    def _deterministic(self) -> bool:
+        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood) and not self._known_noise.any()
+
     def _scaled(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
         """Some of the training rows, outputs and known noise variances, in the model's units."""
         z = self.domain(self.train_inputs[0][..., rows, :].double())

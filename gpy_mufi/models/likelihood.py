@@ -43,7 +43,7 @@ class Score(NamedTuple):
     gradient: Tensor
     curvature: Tensor
 
-    def select(self, members: Tensor) -> "Score":
+    def select(self, members: Tensor | slice) -> "Score":
         return Score(*(part[members] for part in self))
 
 

@@ -28,11 +28,12 @@ def minimise(
     tolerance: float,
     max_steps: int,
     hopeless: float = torch.inf,
+    to_beat: float = torch.inf,
 ) -> Score:
     """Minimise from each of `b x k` starts, moving only where `free` (`k`, or `b x k`) is true.
 
-    A start is finished once a step promises less than `tolerance`. It is also given up when it trails the best by more
-    than `hopeless`, even if it gained at its present pace for ten more steps.
+    A start is finished once a step promises less than `tolerance`. It is also given up when it trails the best, or the
+    loss `to_beat`, by more than `hopeless`, even if it gained at its present pace for ten more steps.
     """
     free = free.expand(starts.shape)
     lower, upper = bounds
@@ -47,7 +48,8 @@ def minimise(
         system = restricted(curvature, moving) + torch.diag_embed(ridge)
         step = -torch.linalg.solve_ex(system, gradient).result.nan_to_num(0.0, 0.0, 0.0)
         promise = -0.5 * (gradient * step).sum(-1)
-        active = ((promise > tolerance) & (loss - 10 * promise < loss.min() + hopeless)).nonzero().squeeze(-1)
+        hopeful = loss - 10 * promise < loss.min().clamp_max(to_beat) + hopeless
+        active = ((promise > tolerance) & hopeful).nonzero().squeeze(-1)
         if not len(active):
             break
         step = step * (_MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)

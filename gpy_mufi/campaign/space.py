@@ -1,0 +1,134 @@
+"""Named inputs and fidelities, as users write them in Python and in configs."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.models.domain import check_size
+from gpy_mufi.problems.problem import require_choice
+
+MAX_LEVELS = 1_000_000
+
+
+def number(name: str, value: Any, *, positive: bool = False) -> float:
+    """`value` as a finite float. Text and booleans are refused."""
+    plain = value.item() if hasattr(value, "item") and math.prod(value.shape) == 1 else value
+    if isinstance(plain, bool) or not isinstance(plain, Real) or not abs(plain) < 1e308 or (positive and plain <= 0):
+        raise ValueError(f"{name} must be a {'positive, ' if positive else ''}finite number, not {value!r}.")
+    return float(plain)
+
+
+def whole(name: str, value: Any, least: int) -> int:
+    """`value` as a whole number from `least`."""
+    if number(name, value) % 1 or value < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def _numbers(name: str, values: Any, positive: bool) -> list[float]:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
+        raise ValueError(f"{name} must be a list of numbers, such as [0.1, 0.5], not {values!r}.")
+    return [number(f"Each entry of {name}", value, positive=positive) for value in values]
+
+
+def _range(name: str, values: Any, positive: bool) -> list[float]:
+    ends = _numbers(name, values, positive)
+    if len(ends) != 2:
+        raise ValueError(f"{name} must be a range [low, high], not {values!r}. Listed meshes go under 'values'.")
+    if ends[0] > ends[1]:
+        raise ValueError(f"{name} is reversed: {ends[0]:g} > {ends[1]:g}. Put the lower end first.")
+    return ends
+
+
+def _input(name: str, given: Any) -> dict[str, Any]:
+    spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+    for key in spec:
+        require_choice(f"key of {name}", key, ("bounds", "scale"))
+    scale = spec.get("scale", "linear")
+    require_choice(f"scale of {name}", scale, ("linear", "log"))
+    if "bounds" not in spec:
+        raise ValueError(f"{name} needs its bounds, such as bounds = [0.1, 10].")
+    low, high = _range(name, spec["bounds"], positive=scale == "log")
+    if low == high:
+        raise ValueError(f"{name} spans only {low:g}. Give it a range, or fix it inside the simulator.")
+    return {"bounds": [low, high], "scale": scale}
+
+
+def _fidelity(name: str, given: Any) -> dict[str, Any]:
+    spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+    for key in spec:
+        require_choice(f"key of {name}", key, ("bounds", "values", "cells"))
+    if len(spec) != 1:
+        raise ValueError(f"{name} needs exactly one of bounds, values and cells.")
+    if "bounds" in spec:
+        return {"bounds": _range(name, spec["bounds"], positive=True)}
+    if "cells" in spec:
+        low, high = (whole(f"{name}.cells", end, 1) for end in _range(f"{name}.cells", spec["cells"], positive=True))
+        if high - low >= MAX_LEVELS:
+            raise ValueError(f"{name} has over {MAX_LEVELS:,} levels. Give it as a range of mesh sizes.")
+        return {"cells": [low, high]}
+    values = sorted(set(_numbers(f"{name}.values", spec["values"], positive=True)))
+    if not 0 < len(values) <= MAX_LEVELS:
+        raise ValueError(f"{name}.values must list from 1 to {MAX_LEVELS:,} mesh sizes, not {len(values)}.")
+    return {"values": values}
+
+
+class Space:
+    """The columns of a campaign: its inputs, then its fidelities.
+
+    Attributes:
+        inputs, fidelities: Each one's checked description by name, as plain data.
+        names: All names, in the order of the columns.
+        bounds: `2 x (d + m)`.
+        levels: The allowed values of each discrete fidelity, by column.
+        features: The `fidelity_features` and `log_features` of a model or a design.
+    """
+
+    def __init__(self, inputs: Mapping[str, Any], fidelities: Mapping[str, Any]) -> None:
+        for kind, group in (("inputs", inputs), ("fidelities", fidelities)):
+            if not isinstance(group, Mapping) or not all(isinstance(name, str) and name for name in group):
+                raise ValueError(f"{kind} must map names to ranges, such as {{'x': (0.1, 1)}}, not {group!r}.")
+        check_size(inputs=len(inputs), fidelities=len(fidelities))
+        self.inputs = {name: _input(f"inputs.{name}", given) for name, given in inputs.items()}
+        self.fidelities = {name: _fidelity(f"fidelities.{name}", given) for name, given in fidelities.items()}
+        self.names = [*inputs, *fidelities]
+        if not self.names:
+            raise ValueError("A campaign needs inputs or fidelities, and has neither.")
+        for name in self.inputs.keys() & self.fidelities.keys():
+            raise ValueError(f"{name!r} is both an input and a fidelity. Rename one of them.")
+        self.d = len(inputs)
+        self.levels: dict[int, Tensor] = {}
+        ranges = [spec["bounds"] for spec in self.inputs.values()]
+        for column, spec in enumerate(self.fidelities.values(), self.d):
+            if "cells" in spec:
+                self.levels[column] = 1 / torch.arange(spec["cells"][1], spec["cells"][0] - 1, -1, dtype=torch.float64)
+            elif "values" in spec:
+                self.levels[column] = torch.tensor(spec["values"], dtype=torch.float64)
+            ranges.append(spec.get("bounds") or self.levels[column][[0, -1]].tolist())
+        self.bounds = torch.tensor(ranges, dtype=torch.float64).T
+        self.features: dict[str, Any] = {
+            "fidelity_features": list(range(self.d, len(self.names))),
+            "log_features": [i for i, spec in enumerate(self.inputs.values()) if spec["scale"] == "log"],
+        }
+
+    def point(self, row: Tensor) -> dict[str, float]:
+        return dict(zip(self.names, row.tolist(), strict=True))
+
+    def rows(self, points: list[dict[str, float]]) -> Tensor:
+        values = [[point[name] for name in self.names] for point in points]
+        return torch.tensor(values, dtype=torch.float64).view(len(points), len(self.names))
+
+    def checked_point(self, point: Any) -> dict[str, float]:
+        """A point from outside. It may lie beyond the bounds, as existing runs often do."""
+        if not isinstance(point, Mapping):
+            raise ValueError(f"A point maps {', '.join(self.names)} to numbers, and cannot be {point!r}.")
+        for name in point:
+            require_choice("input or fidelity", name, self.names)
+        if missing := [name for name in self.names if name not in point]:
+            raise ValueError(f"The point lacks {', '.join(missing)}. Give every input and fidelity.")
+        positive = [*self.fidelities, *(self.names[i] for i in self.features["log_features"])]
+        return {name: number(name, point[name], positive=name in positive) for name in self.names}

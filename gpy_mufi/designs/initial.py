@@ -1,0 +1,176 @@
+"""Initial designs that fill a budget.
+
+A design first settles its fidelities, which decide the cost, and takes the most runs that the budget allows. Then it
+gives each run its inputs. All of this happens in the unit cube of `SearchSpace`.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from gpy_mufi.acquisition.cost import Cost, affordable, cost_of
+from gpy_mufi.acquisition.search_space import Levels, SearchSpace
+from gpy_mufi.designs.maxpro import farthest_first, latin_hypercube, maxpro, spread_out
+from gpy_mufi.models.domain import MAX_RUNS, Domain
+
+DESIGNS = ("mmed", "maxpro", "repetitive", "nested", "coupled-nested")
+
+_NESTED_LEVELS = 4
+_COUPLED_STEPS = 4
+_REPEATS = 2
+
+
+def initial_design(
+    bounds: Any,
+    cost: Cost,
+    budget: float,
+    *,
+    design: str = "mmed",
+    fidelity_features: Sequence[int] | None = None,
+    log_features: Sequence[int] = (),
+    levels: Levels | None = None,
+    max_runs: int = MAX_RUNS,
+    seed: int = 0,
+) -> Tensor:
+    """First runs that together cost at most `budget`, and nearly all of it.
+
+    Args:
+        bounds: `2 x (d + m)` limits of the inputs and fidelities.
+        cost: A `PowerLawCost`, a BoTorch cost model, or a function from full rows to their costs.
+        budget: What the runs may cost together.
+        design: `mmed`, `maxpro`, `repetitive`, `nested` or `coupled-nested`.
+        fidelity_features: The fidelities' columns, by default the last.
+        log_features: The columns of inputs to spread on a log scale.
+        levels: For fidelity columns that take only some values, those values by column index.
+        max_runs: The most runs, whatever the budget.
+        seed: The same seed gives the same design.
+
+    Returns:
+        `n x (d + m)` distinct rows, the cheapest first.
+    """
+    if design not in DESIGNS:
+        raise ValueError(f"design must be one of {', '.join(DESIGNS)}, not {design!r}.")
+    space = SearchSpace(Domain(bounds, fidelity_features, log_features), levels)
+    plan = _Plan(space, cost, np.random.default_rng(seed))
+    cheapest = plan.price(np.ones((1, space.m)))
+    if not affordable(cheapest, budget):
+        raise ValueError(f"The budget, {budget:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it.")
+    most = int(min(max_runs, MAX_RUNS, budget / cheapest * (1 + 1e-13)))
+    cube = getattr(plan, design.replace("-", "_"))(budget, most)
+    X = space.allowed_rows(torch.as_tensor(cube).to(space.span)).unique(dim=0)
+    costs, order = cost_of(cost, space.domain, X).sort(stable=True)
+    return X[order][affordable(costs.cumsum(0), budget)]  # this cuts only if the cost depends on the inputs
+
+
+class _Plan:
+    """The constructions. Each takes the budget and the most runs, and returns points of the cube."""
+
+    def __init__(self, space: SearchSpace, cost: Cost, random: np.random.Generator) -> None:
+        self.space, self.cost, self.random, self.d, self.m = space, cost, random, space.d, space.m
+        self.seed = int(random.integers(2**31))
+
+    def _costs(self, t: np.ndarray) -> np.ndarray:
+        cube = torch.as_tensor(np.hstack([np.full((len(t), self.d), 0.5), t])).to(self.space.span)
+        return cost_of(self.cost, self.space.domain, self.space.allowed_rows(cube)).detach().cpu().numpy()
+
+    def price(self, t: np.ndarray) -> float:
+        return float(self._costs(t).sum())
+
+    def _from_even(self, share: np.ndarray) -> np.ndarray:
+        """Cube coordinates of the fidelities that lie these shares of the way from finest to coarsest."""
+        span = self.space.span.cpu().numpy()
+        return np.log1p(share * np.expm1(span)) / np.where(span > 0, span, 1.0)
+
+    def _largest(self, build: Callable[[int], np.ndarray], budget: float, most: int) -> int:
+        """The largest size from 1 whose fidelities, `build(size)`, are within the budget and the number; else 0."""
+
+        def too_much(size: int) -> bool:
+            t = build(size)
+            return len(t) > most or not affordable(self.price(t), budget)
+
+        return bisect.bisect_left(range(1, most + 1), True, key=too_much)
+
+    def _fill(self, t: np.ndarray, budget: float, most: int) -> np.ndarray:
+        """Spend what is left on the cheapest runs."""
+        cheapest = np.ones((1, self.m))
+        extra = min(most - len(t), (budget - (self.price(t) if len(t) else 0)) / self.price(cheapest) * (1 + 1e-13))
+        return np.vstack([t, cheapest.repeat(max(0, int(extra)), 0)])
+
+    def _with_inputs(self, t: np.ndarray) -> np.ndarray:
+        points = np.hstack([latin_hypercube(len(t), self.d, self.random), t])
+        return spread_out(points, range(self.d), self.random)
+
+    def _even(self, n: int) -> np.ndarray:
+        """`n` fidelities that are evenly spread over the range of each."""
+        return self._from_even(latin_hypercube(n, self.m, np.random.default_rng(self.seed)))
+
+    def maxpro(self, budget: float, most: int) -> np.ndarray:
+        return self._with_inputs(self._fill(self._even(self._largest(self._even, budget, most)), budget, most))
+
+    def mmed(self, budget: float, most: int) -> np.ndarray:
+        """Fidelities by greedy weighted maximin, which makes their density inversely proportional to their cost."""
+        if not self.m:
+            return self._with_inputs(np.zeros((most, 0)))
+        size = max(10, math.ceil(math.log2(8 * most)))
+        shares = (1.02 * qmc.Sobol(self.m, seed=self.seed).random_base2(size) - 0.01).clip(0, 1)
+        shares = np.vstack([np.ones(self.m), shares])
+        t = self._from_even(shares)
+        costs = self._costs(t)
+        weights, room = (costs / costs[0]) ** (-0.5 / self.m), np.full(len(t), np.inf)
+        chosen, left = [0], budget - costs[0]
+        while len(chosen) < most:
+            distance = np.linalg.norm(shares - shares[chosen[-1]], axis=1)
+            room = np.minimum(room, distance * weights * weights[chosen[-1]])
+            # No run takes over half of what is left, so that a small budget still buys several.
+            within = affordable(costs, left) & (costs <= max(left / 2, costs[0]))
+            if not within.any():
+                break
+            chosen.append(int(np.where(within, room, -1.0).argmax()))
+            left -= costs[chosen[-1]]
+        return self._with_inputs(t[chosen])
+
+    def repetitive(self, budget: float, most: int) -> np.ndarray:
+        """MaxPro's fidelities, with each input used at two of them: one from the finer half, one from the coarser."""
+        t = self._fill(self._even(self._largest(self._even, budget, most)), budget, most)
+        t = t[np.argsort(-self._costs(t), kind="stable")]
+        count = math.ceil(len(t) / _REPEATS)
+        inputs = self._with_inputs(t[:count])[:, : self.d]
+        return np.hstack([inputs[np.arange(len(t)) % count], t])
+
+    def nested(self, budget: float, most: int, coupled: bool = False) -> np.ndarray:
+        """Evenly spaced levels, each with half the inputs of the coarser one before it."""
+
+        def counts(size: int, depth: int) -> list[int]:
+            return [size >> level for level in range(depth)]
+
+        def steps(depth: int) -> np.ndarray:
+            """Between the two coarsest levels. Several fidelities take turns to lead, so that each has an effect."""
+            turns = (np.arange(_COUPLED_STEPS)[:, None] + np.arange(self.m)) % _COUPLED_STEPS + 1
+            return self._from_even(1 - turns / (_COUPLED_STEPS + 1) / max(depth - 1, 1))[: _COUPLED_STEPS * coupled]
+
+        def build(size: int, depth: int) -> np.ndarray:
+            ladder = self._from_even(np.linspace(np.ones(self.m), np.zeros(self.m), depth))
+            return np.vstack([ladder.repeat(counts(size, depth), 0), steps(depth)])
+
+        for depth in range(_NESTED_LEVELS if self.m else 1, 0, -1):
+            size = self._largest(lambda size, depth=depth: build(size, depth), budget, most)  # type: ignore[misc]
+            if size >= 2 ** (depth - 1):
+                break
+        else:
+            return self.nested(budget, most)  # the budget does not reach to the coupled runs
+        t = self._fill(build(size, depth), budget, most)
+        extra = len(t) - len(build(size, depth))
+        inputs = maxpro(size + extra, self.d, self.random)
+        inputs = farthest_first(inputs, int(self.random.integers(len(inputs))))
+        rows = [*(i for count in counts(size, depth) for i in range(count)), *[0] * len(steps(depth))]
+        return np.hstack([inputs[[*rows, *range(size, size + extra)]], t])
+
+    def coupled_nested(self, budget: float, most: int) -> np.ndarray:
+        """Nested, with a close sequence of coarse fidelities at the input that every level shares."""
+        return self.nested(budget, most, coupled=self.m > 0)

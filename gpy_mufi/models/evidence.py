@@ -1,0 +1,92 @@
+"""The posterior over the recommended model's parameters: its modes, and the evidence for each."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.models.covariance import Covariance
+from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs, Score
+from gpy_mufi.models.optimiser import minimise, restricted
+from gpy_mufi.models.priors import ORDER_CENTRE, ORDER_WIDTH, Prior
+
+_BATCH_ENTRIES = 2_000_000  # covariance entries worked on at once
+
+
+class Assumptions(NamedTuple):
+    """What the user has said: each fidelity's order (NaN where it is to be learned), and whether runs are noisy."""
+
+    order: Tensor
+    noisy: bool
+
+
+class Landscape:
+    """The negative log posterior of `theta` for one kernel family and some runs.
+
+    Attributes:
+        free: Which entries of `theta` are learned.
+        varied: Which fidelities take more than one value. The runs say nothing about the error in the others.
+        orders: Where the orders lie in `theta`.
+    """
+
+    def __init__(self, family: str, runs: Runs, assumptions: Assumptions) -> None:
+        m = len(assumptions.order)
+        self.form = form = Covariance(family, runs.z.shape[1] - m, m, smooth=True)
+        self.likelihood, self.prior = RestrictedLikelihood(form, runs), Prior(form, runs.y)
+        self.orders = form.slices.get("order", slice(0, 0))
+        t = runs.z[:, form.d :]
+        self.varied = t.amax(0) > t.amin(0) * (1 + 1e-9)
+        self.typical_log_t = (t.clamp_min(1e-300).log() * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
+        self.profile = form.d > 0 and not self.likelihood.noisy
+        learned = self.varied & assumptions.order.isnan()
+        flags = {"variance": form.d > 0, "nugget": form.d > 0 or assumptions.noisy, "order": learned}
+        flags |= {"coupling": self.varied & (form.d > 0), "smooth_scale": self.varied, "error_scale": self.varied}
+        self.free = form.vector(flags, runs.y, default=1.0).bool()
+        self.start = self.prior.centre.clone()
+        if assumptions.noisy:
+            self.start[1] = self.prior.centre[1] = -6.0
+        if m:
+            self.start[self.orders] = assumptions.order.nan_to_num(2.0).log1p()
+            for name in ("smooth_scale", "error_scale"):
+                self.start[form.slices[name]][~self.varied] = -30.0
+
+    def __call__(self, theta: Tensor) -> Score:
+        size = max(1, _BATCH_ENTRIES // len(self.likelihood.runs.y) ** 2)
+        parts = [self.likelihood(part, self.profile) for part in theta.split(size)]
+        theta, loss, gradient, curvature = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
+        offset = theta - self.prior.centre
+        if self.profile:
+            offset[:, 0] = 0.0
+        pull = offset @ self.prior.precision
+        return Score(theta, loss + 0.5 * (pull * offset).sum(-1), gradient + pull, curvature + self.prior.precision)
+
+    def descend(
+        self, starts: Tensor, free: Tensor, max_steps: int, hopeless: float = 5.0, to_beat: float = math.inf
+    ) -> Score:
+        limits = {"tolerance": 0.03, "hopeless": hopeless, "to_beat": to_beat}
+        return minimise(self, starts, free, self.prior.bounds, max_steps=max_steps, **limits)
+
+    def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
+        """`theta` at each of `b x m` other orders, rescaled so that the error keeps its slope at the typical run."""
+        theta, slices = theta.expand(len(orders), -1).clone(), self.form.slices
+        old = theta[:, self.orders].expm1()
+        size = (old - orders) * self.typical_log_t
+        slope = size + (old / orders).abs().log()
+        theta[:, slices["error_scale"]] += 2 * size
+        theta[:, slices["smooth_scale"]] += 2 * slope
+        theta[:, slices["coupling"]] *= slope.exp() * (old * orders).sign()
+        theta[:, self.orders] = orders.log1p()
+        return theta
+
+    def log_evidence(self, score: Score, free: Tensor) -> Tensor:
+        """Laplace's approximation, up to a constant. A learned order that `free` holds fixed counts as given."""
+        free = free.expand(score.theta.shape)
+        volume = -0.5 * torch.linalg.slogdet(restricted(score.curvature, free)).logabsdet
+        penalty = 0.5 * ((score.theta[:, self.orders] - ORDER_CENTRE) / ORDER_WIDTH) ** 2
+        return volume - score.loss + torch.where(free[:, self.orders], -math.log(ORDER_WIDTH), penalty).sum(-1)
+
+    def covariance(self, score: Score, free: Tensor) -> Tensor:
+        """Of `theta` about each mode, `b x k x k`."""
+        free = free.expand(score.theta.shape)
+        return torch.linalg.inv_ex(restricted(score.curvature, free)).inverse * free[:, None] * free[..., None]

@@ -1,0 +1,72 @@
+"""What the recommended model believes before it has seen a run. Everything is in the model's units."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.models.covariance import Covariance
+
+ORDER_CENTRE, ORDER_WIDTH = math.log(2.8), 0.45  # of log(1 + order): 95% of the mass is between 0.2 and 5.8
+LEAST_ORDER = 0.1
+
+# The share of the prior on whole orders, which theory gives to most methods, and on orders that do not converge:
+# growth like 1 / sqrt(t), and (very nearly) like log t.
+WHOLE_ORDERS = {1.0: 0.12, 2.0: 0.28, 3.0: 0.04, 4.0: 0.06}
+DIVERGING_ORDERS = {-0.5: 0.005, 0.05: 0.005}
+
+# Independent normal laws, as (centre, width), on the entries of `theta` or on their distance from another entry.
+_LAWS: dict[str, tuple[float, float, str | None]] = {
+    "variance": (0.0, 10.0, None),
+    "nugget": (-26.0, 6.0, None),
+    "lengthscale": (0.0, 1.2, None),
+    "smooth_lengthscale": (-0.2, 0.8, "lengthscale"),
+    "error_lengthscale": (-0.7, 1.2, "lengthscale"),
+    "smooth_scale": (-4.0, 5.0, None),
+    "error_scale": (-4.0, 4.0, "smooth_scale"),
+    "gamma": (0.0, 1.5, None),
+    "order": (ORDER_CENTRE, ORDER_WIDTH, None),
+    "bend": (-2.0, 2.0, None),
+    "warp": (0.3, 0.4, None),
+    "coupling": (0.0, 0.2, None),
+}
+_LENGTHS = (math.log(0.01), math.log(300.0))
+_BOX = {
+    "variance": (-70.0, 30.0),
+    "nugget": (math.log(1e-13), 5.0),
+    "lengthscale": _LENGTHS,
+    "smooth_lengthscale": _LENGTHS,
+    "error_lengthscale": _LENGTHS,
+    "smooth_scale": (-40.0, 25.0),
+    "error_scale": (-45.0, 25.0),
+    "gamma": (-math.log(99), math.log(99)),
+    "order": (math.log1p(LEAST_ORDER), math.log1p(10.0)),
+    "bend": (-15.0, 6.0),
+    "warp": (-1.5, 2.0),
+    "coupling": (-5.0, 5.0),
+}
+
+
+class Prior:
+    """A normal law on `theta`, inside a box.
+
+    Attributes:
+        centre: Its mean, `k`.
+        precision: The inverse of its covariance, `k x k`.
+        bounds: The lower and upper corner of the box.
+    """
+
+    def __init__(self, form: Covariance, like: Tensor) -> None:
+        laws = dict(_LAWS)
+        if not form.d:  # nothing varies but the error, so the outputs' spread is the error's
+            laws["smooth_scale"] = (2.0, 3.0, None)
+        centres, widths = (form.vector({name: law[i] for name, law in laws.items()}, like) for i in (0, 1))
+        centres[form.slices["lengthscale"]] += 0.5 * math.log(max(form.d, 1))  # distances grow with the root of d
+        differences = torch.eye(form.size).to(like)
+        for name, (_, _, anchor) in laws.items():
+            if anchor is not None and name in form.slices:
+                differences[form.slices[name], form.slices[anchor]] = -torch.eye(form.sizes[name]).to(like)
+        self.centre = torch.linalg.solve(differences, centres)
+        self.precision = differences.T @ (differences / widths[:, None] ** 2)
+        lower, upper = (form.vector({name: ends[i] for name, ends in _BOX.items()}, like) for i in (0, 1))
+        self.bounds = (lower, upper)

@@ -1,0 +1,134 @@
+"""The search for the recommended model's kernel family and posterior modes."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.models.evidence import Assumptions, Landscape
+from gpy_mufi.models.likelihood import Runs, Score
+from gpy_mufi.models.priors import DIVERGING_ORDERS
+
+_FIRST_RUNS, _FAMILY_RUNS = 100, 400  # the starts are compared on this many runs, and the families on this many
+_REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
+_RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
+
+# Order, and offsets from the prior's centre: smooth errors of three orders, and a ragged one.
+_STARTS = (
+    (2.0, {"error_scale": -3.0}),
+    (2.0, {"error_scale": 3.0, "error_lengthscale": -1.5, "gamma": -1.0}),
+    (1.0, {"error_scale": -3.0, "smooth_scale": 2.0, "lengthscale": -0.7, "smooth_lengthscale": -0.7}),
+    (4.0, {"error_scale": -5.0, "smooth_scale": -4.0}),
+)
+
+
+class Finding(NamedTuple):
+    """What a search found, which is all that a later one needs for a warm start. It is plain data, fit for JSON.
+
+    Attributes:
+        family: The kernel family.
+        modes: Parameter vectors, the best first.
+        diverging: For each fidelity, whether the runs speak against convergence.
+        searched: The number of runs at the last search from scratch.
+    """
+
+    family: str
+    modes: list[list[float]]
+    diverging: list[bool]
+    searched: int
+
+
+def search(
+    runs: Runs, assumptions: Assumptions, families: Sequence[str], earlier: Finding | None
+) -> tuple[Finding, Landscape, Score]:
+    """The finding, its landscape over all the runs, and the scores at its modes."""
+    n = len(runs.y)
+    if earlier is not None and earlier.family in families:
+        landscape = Landscape(earlier.family, runs, assumptions)
+        if len(earlier.modes[0]) != landscape.form.size:
+            raise ValueError("warm_start has other inputs or fidelities than these runs. Leave it out.")
+        if earlier.searched <= n < _REGROWTH * earlier.searched and not any(earlier.diverging):
+            modes = _modes(landscape, runs.y.new_tensor(earlier.modes), 12 if n <= _FAMILY_RUNS else 4)
+            if len(modes.loss):
+                return earlier._replace(modes=modes.theta.tolist()), landscape, modes
+    else:
+        earlier = None
+
+    landscape = Landscape(families[0], _subset(runs, _FIRST_RUNS + 5 * runs.z.shape[1]), assumptions)
+    starts = _starts(landscape)
+    if earlier is not None:
+        starts = torch.cat([starts, starts.new_tensor(earlier.modes[:1])])
+    modes = _modes(landscape, starts, 30)
+    if not len(modes.loss):
+        raise ValueError("The covariance of these runs is singular at every start. Check the outputs for wild values.")
+    diverging = _diverging(landscape, modes)
+
+    some = _subset(runs, _FAMILY_RUNS)
+    if len(some.y) > len(landscape.likelihood.runs.y):
+        landscape = Landscape(families[0], some, assumptions)
+        modes = _modes(landscape, modes.theta, 12)
+    for family in families[1:] if landscape.form.d else ():
+        rougher = Landscape(family, some, assumptions)
+        theta = modes.theta[:1].clone()
+        for name in rougher.form.slices.keys() & {"lengthscale", "smooth_lengthscale", "error_lengthscale"}:
+            theta[:, rougher.form.slices[name]] += 0.7
+        rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]))
+        if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0]:
+            break
+        landscape, modes = rougher, rival
+    if n > len(some.y):
+        landscape = Landscape(landscape.form.family, runs, assumptions)
+        modes = _modes(landscape, modes.theta[:1], 10)
+    return Finding(landscape.form.family, modes.theta.tolist(), diverging, n), landscape, modes
+
+
+def _subset(runs: Runs, size: int) -> Runs:
+    """About `size` runs at even strides. Canonical runs are sorted by fidelity, so all levels keep their share."""
+    n = len(runs.y)
+    return runs if n <= 1.2 * size else runs.select(torch.linspace(0, n - 1, size).round().long().to(runs.y.device))
+
+
+def _starts(landscape: Landscape) -> Tensor:
+    form, starts = landscape.form, []
+    for order, offsets in _STARTS:
+        theta = landscape.start + form.vector(offsets, landscape.start)
+        theta[landscape.orders] = math.log1p(order)
+        starts.append(torch.where(landscape.free, theta, landscape.start))
+    return torch.stack(starts).unique(dim=0)
+
+
+def _evidence(landscape: Landscape, modes: Score) -> Tensor:
+    return landscape.log_evidence(modes, landscape.free)
+
+
+def _modes(landscape: Landscape, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Score:
+    """The best one or two distinct modes that the starts lead to, or none if all are singular."""
+    starts = torch.where(landscape.free, starts, landscape.start)
+    found = landscape.descend(starts, landscape.free, max_steps, to_beat=to_beat)
+    found = found.select(found.loss.isfinite())
+    evidence, order = _evidence(landscape, found).sort(descending=True, stable=True)
+    found = found.select(order)
+    if len(order) < 2:
+        return found
+    apart = (found.theta - found.theta[0]) * landscape.free
+    distinct = ((apart @ found.curvature[0]) * apart).sum(-1) > 9
+    rivals = (distinct & (evidence > evidence[0] - _RIVAL)).nonzero()[:1, 0]
+    return found.select(torch.cat([rivals.new_zeros(1), rivals]))
+
+
+def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
+    """For each fidelity, whether an error that grows without bound explains the runs better than one that fades."""
+    m, best = landscape.form.m, modes.theta[:1]
+    trials = [(j, order) for j in range(m) if landscape.varied[j] for order in DIVERGING_ORDERS]
+    if not trials:
+        return [False] * m
+    orders, free = best[:, landscape.orders].expm1().repeat(len(trials), 1), landscape.free.repeat(len(trials), 1)
+    for i, (j, order) in enumerate(trials):
+        orders[i, j], free[i, landscape.orders.start + j] = order, False
+    found = landscape.descend(landscape.with_orders(best, orders), free, 20, to_beat=float(modes.loss[0]))
+    odds = landscape.log_evidence(found, free) - _evidence(landscape, modes)[0]
+    odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
+    crawling = landscape.free[landscape.orders] & (best[0, landscape.orders].expm1() < 0.2)
+    return [bool(crawling[j]) or any(odds[i] > 0 for i, trial in enumerate(trials) if trial[0] == j) for j in range(m)]
