@@ -87,7 +87,7 @@ class IntegratedVariance:
     def _reduction(self, z: Tensor) -> Tensor:
         posterior = self.posterior
         sites = posterior.at(z)
-        covariance = posterior.covariance(sites, sites)
+        covariance = posterior.variance(sites)[..., None] if z.shape[1] == 1 else posterior.covariance(sites, sites)
         own, coefficients = posterior.expansion(sites)
         if self.update is not None:
             links = self.update.links(sites)

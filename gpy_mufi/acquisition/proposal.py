@@ -91,7 +91,10 @@ def propose(
 
 
 class _CubeCriterion(AcquisitionFunction):
-    """The log criterion on the unit cube. It has no slope across a ridge, so that a climb which starts on one stays."""
+    """The log criterion for a climb. It has no slope across a ridge, so that a climb which starts on one stays.
+
+    Its argument is a point of the unit cube over `stride`, because the first step of L-BFGS-B has length 1.
+    """
 
     def __init__(
         self, criterion: LogIMSPEReduction, space: SearchSpace, known: Tensor, success: Callable[[Tensor], Tensor] | None
@@ -100,13 +103,15 @@ class _CubeCriterion(AcquisitionFunction):
         self.criterion, self.space, self.known, self.success = criterion, space, known, success
         self.ridges = [column.clamp(0, 1).unique() for column in space.cube(known)[:, space.d :].T]
         self.held = [ladder is not None for ladder in space.ladders]
+        spacing = len(known) ** (-1 / max(space.d, 1))
+        self.stride = known.new_tensor([0.4 * spacing] * space.d + [0.1] * space.m)
 
     def of_rows(self, X: Tensor) -> Tensor:
         value = self.criterion(X)
         return value if self.success is None else value + self.success(X).clamp_min(1e-300).log().view_as(value)
 
     def forward(self, X: Tensor) -> Tensor:
-        still = torch.zeros_like(X, dtype=torch.bool)
+        X, still = X * self.stride, torch.zeros_like(X, dtype=torch.bool)
         for j, (ridges, held) in enumerate(zip(self.ridges, self.held, strict=True), self.space.d):
             still[..., j] = held or (X[..., j] - ridges[nearest(X[..., j], ridges)]).abs() < 1e-12
         return self.of_rows(self.space.rows(torch.where(still, X.detach(), X)))
@@ -129,7 +134,7 @@ class _Search:
             before = self.values[0]
             for j in range(self.space.m):
                 self._sweep(j)
-            if self.values[0] < before + 1e-3:
+            if self.values[0] < before + 5e-3:
                 break
             self._climb(self._leaders(2))
         return self.rows[0]
@@ -150,7 +155,7 @@ class _Search:
         """Points that favour what peaks favour: faces of the box, known levels, and known inputs at other levels."""
         d, m = self.space.d, self.space.m
         known = self.space.cube(self.criterion.known).clamp(0, 1).unique(dim=0)
-        count = 512 if len(known) <= 1000 else 256
+        count = 384 if len(known) <= 1000 else 192
         draws = sobol(count, d + 3 * m + 1, known, seed)
         x, t, kind, level, pick = draws.split([d, m, m, m, 1], -1)
         x = (1.1 * x - 0.05).clamp(0, 1)
@@ -164,32 +169,31 @@ class _Search:
     def _leaders(self, count: int) -> Tensor:
         """The best points that lie apart from each other, in the cube."""
         cube = self.space.cube(self.rows[:256]).clamp(0, 1)
-        scale = cube.new_tensor([1.0] * self.space.d + [0.3] * self.space.m)
-        radius = 0.4 * len(self.criterion.known) ** (-1 / max(self.space.d, 1))
         leaders = []
         while len(cube) and len(leaders) < count:
             leaders.append(cube[0])
-            cube = cube[((cube - cube[0]) * scale).abs().amax(-1) > radius]
+            cube = cube[((cube - cube[0]) / self.criterion.stride).abs().amax(-1) > 1]
         return torch.stack(leaders)
 
     def _climb(self, starts: Tensor) -> None:
         if not self.space.d and all(self.criterion.held):
             return
+        stride = self.criterion.stride
         with warnings.catch_warnings(), torch.enable_grad():
             # A line search that ends on a ridge is reported as a failure, but its point is as good as any.
             warnings.simplefilter("ignore", OptimizationWarning)
             warnings.filterwarnings("ignore", "Optimization failed", RuntimeWarning)
             peaks, _ = optimize_acqf(
                 self.criterion,
-                torch.stack([torch.zeros_like(starts[0]), torch.ones_like(starts[0])]),
+                torch.stack([torch.zeros_like(starts[0]), 1 / stride]),
                 q=1,
                 num_restarts=len(starts),
-                batch_initial_conditions=starts[:, None],
-                options={"maxiter": 10 + 2 * min(self.space.d, 10), "factr": 1e11, "pgtol": 1e-2, "maxls": 6},
+                batch_initial_conditions=(starts / stride).minimum(1 / stride)[:, None],
+                options={"maxiter": 5 + min(self.space.d, 10), "factr": 1e11, "pgtol": 0.02, "maxls": 3},
                 return_best_only=False,
                 retry_on_optimization_warning=False,
             )
-        self._try(peaks[:, 0].detach())
+        self._try(peaks[:, 0].detach() * stride)
 
     def _sweep(self, j: int) -> None:
         """Try the leaders at other values of fidelity j."""

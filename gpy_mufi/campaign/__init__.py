@@ -1,0 +1,2 @@
+__all__=["Campaign"]
+Campaign=None

@@ -55,9 +55,9 @@ def correlation(family: str, h: Tensor, lengthscale: Tensor) -> Tensor:
     if family == "gaussian":
         return torch.einsum("...d,...dij->...ij", -0.5 * lengthscale**-2, h).clamp_min(-MAX_DECAY).exp()
     rate, coefficients = MATERN[family]
-    v = h * (rate / lengthscale)[..., None, None]
     # The cap on v keeps the product finite where the exponential has long since made it negligible.
-    return (polynomial(coefficients, v.clamp_max(MAX_DECAY)).log() - v).sum(-3).clamp_min(-MAX_DECAY).exp()
+    v = (h * (rate / lengthscale)[..., None, None]).clamp_max(MAX_DECAY)
+    return math.prod(polynomial(coefficients, v).unbind(-3), start=v.sum(-3).neg().exp()).clamp_min(1e-65)
 
 
 def log_constraint() -> Positive:

@@ -1,6 +1,7 @@
 """Covariance of the discretisation error between fidelities. Every kernel here vanishes at t = 0."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import torch
@@ -19,6 +20,12 @@ def safe_log(t: Tensor) -> Tensor:
     return t.clamp_min(1e-300).log()
 
 
+def sum_last(parts: Tensor) -> Tensor:
+    """`parts.sum(-1)`, which torch is slow at for so short an axis as the fidelities'."""
+    first, *rest = parts.unbind(-1)
+    return sum(rest, first)
+
+
 def lifted_brownian(t1: Tensor, t2: Tensor, scale: Tensor, order: Tensor, gamma: Tensor) -> Tensor:
     """The lifted Brownian kernel between paired rows. Fidelities lie along the last axis, and the rest broadcasts.
 
@@ -31,7 +38,7 @@ def lifted_brownian(t1: Tensor, t2: Tensor, scale: Tensor, order: Tensor, gamma:
     shrink = 2 * gamma * torch.log1p(-torch.exp(-gap.masked_fill(same, 1.0) * (order / gamma)))
 
     def log_norm(parts: Tensor) -> Tensor:
-        return parts if parts.shape[-1] == 1 else gamma * (parts / gamma).logsumexp(-1, keepdim=True)
+        return parts if parts.shape[-1] == 1 else gamma * reduce(torch.logaddexp, (parts / gamma).split(1, -1))
 
     total1, total2 = log_norm(own1), log_norm(own2)
     larger, smaller = torch.maximum(total1, total2), torch.minimum(total1, total2)

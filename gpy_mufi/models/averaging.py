@@ -7,17 +7,19 @@ import itertools
 import math
 
 import torch
+from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpy_mufi.models.evidence import Landscape
 from gpy_mufi.models.likelihood import Score
 from gpy_mufi.models.posterior import Members
-from gpy_mufi.models.priors import LEAST_ORDER, WHOLE_ORDERS
+from gpy_mufi.models.priors import WHOLE_ORDERS
 
 _MOST_MEMBERS = 6
 _LEAST_WEIGHT = 0.005
+_PRIOR_FREEDOM = 1.5  # what the priors are worth, in runs
 _REFITTED_RUNS = 200  # with more runs the posterior is near enough to normal to place the members without refitting
-_DOUBTFUL_ORDERS = (LEAST_ORDER, 0.3, 1.0)  # given equal weight where the runs do not converge
+_DOUBTFUL_ORDERS = (0.05, 0.25, 1.0)  # given equal weight where the runs do not converge
 
 
 def average(landscape: Landscape, modes: Score, diverging: list[bool]) -> Members:
@@ -59,11 +61,13 @@ def _weigh(landscape: Landscape, modes: Score, free: Tensor, held: Tensor) -> tu
     regression = torch.linalg.solve(among, covariance[orders][learned])
     starts = best.theta + (targets - centre)[:, learned] @ regression
     starts[:, orders] = targets
+    far = (targets - centre).abs().sum(-1) > 0.4  # where a regression on the order is no guide
+    starts[far] = landscape.with_orders(best.theta, targets[far].expm1())
     rivals = torch.where(free, modes.theta[1:], best.theta)
     if not len(starts) + len(rivals):
         return best, torch.ones_like(best.loss)
     small = len(landscape.likelihood.runs.y) <= _REFITTED_RUNS
-    found = landscape.descend(torch.cat([starts, rivals]), held, 3 if small else 0)
+    found = landscape.descend(torch.cat([starts, rivals]), held, 4 if small else 0)
     score = Score(*map(torch.cat, zip(best, found, strict=True)))
 
     # Each point of the rule is reweighted by how far the posterior is from normal there.
@@ -87,7 +91,8 @@ def _whole_orders(centre: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
     points, masses = table[..., 0].log1p(), table[..., 1].log().sum(-1)
     distance = ((points - centre) * torch.linalg.solve(covariance, (points - centre).T).T).sum(-1)
     chosen = (masses - distance / 2).argsort(descending=True)[:3]
-    chosen = chosen[distance[chosen] < 16]
+    if centre.min() > math.log1p(0.8):  # a lower order is so rare that its rivals are tried however far off
+        chosen = chosen[distance[chosen] < 16]
     return points[chosen], masses[chosen]
 
 
@@ -95,12 +100,13 @@ def _inflation(landscape: Landscape, best: Score) -> Tensor:
     """The factor on the variance that makes up for parameters that were fitted to the same runs.
 
     The likelihood's variance divides by the degrees of freedom, but each well-determined parameter uses up one more,
-    and what is left gives a Student-t law with wider tails.
+    and what is left gives a Student-t law. The factor matches that law's 95% interval.
     """
     covariance = landscape.covariance(best, landscape.free)[0]
     used = float(landscape.free.sum() - (covariance * landscape.prior.precision).sum())
-    freedom = landscape.likelihood.freedom
-    return best.loss.new_tensor((freedom + 3) / (max(freedom - used, 0) + 1))
+    freedom = landscape.likelihood.freedom + _PRIOR_FREEDOM
+    left = max(freedom - used, _PRIOR_FREEDOM)
+    return best.loss.new_tensor(freedom / left * (stdtrit(left, 0.975) / ndtri(0.975)) ** 2)
 
 
 def _with_guessed_errors(landscape: Landscape, theta: Tensor) -> Tensor:

@@ -53,6 +53,8 @@ class Block:
         self.gap = gap.masked_fill_(same, 1.0)
         # Equal levels are at distance 0, which in logarithms is anything far enough below the rest.
         self.log_coarser = torch.maximum(self._down(self.log_t), self.log_t).masked_fill_(same, -1e4)
+        if form.smooth:
+            self.t_distance = distances("gaussian", self.t[rows], self.t).sum(0)
 
     def _down(self, across: Tensor) -> Tensor:
         """A quantity of each column's run, for each row's run."""
@@ -83,7 +85,7 @@ class Block:
         return value.clamp_min_(1e-65), slopes
 
     def _lifted_brownian(self, p: Values) -> tuple[Tensor, Slopes]:
-        gamma, order = p["gamma"], p["order"].clamp_min(0.05)  # a diverging order belongs to the smooth error alone
+        gamma, order = p["gamma"], p["error_order"]
         log_scale = (p["error_scale"] / 2).log()
         own, own_parts, own_gamma = _norm(torch.addcmul(log_scale, 2 * order, self.log_t), gamma)
         ratio = (self.gap * (-order / gamma)).clamp_min_(-MAX_DECAY).exp_()
@@ -99,10 +101,11 @@ class Block:
             by_gamma = _total(torch.addcmul(log_rest, -order / gamma, pull).mul_(apart_parts)).mul_(-2)
             if isinstance(own_gamma, Tensor):
                 by_gamma.add_(both(own_gamma)).sub_(apart_gamma)
+            by_order = both(2 * own_parts * self.log_t).addcmul_(apart_parts, pull.add_(self.log_coarser), value=-2)
             return {
                 "error_scale": both(own_parts).sub_(apart_parts),
                 "gamma": by_gamma.mul_(gamma * (1 - gamma)),
-                "order": both(2 * own_parts * self.log_t).addcmul_(apart_parts, pull.add_(self.log_coarser), value=-2),
+                "error_order": by_order.mul_(1 + order),
             }
 
         return both(own).sub_(apart), slopes
@@ -118,58 +121,43 @@ class Block:
 
         return torch.stack([kernel(raw) for raw in raws]).unsqueeze(1), slopes
 
-    def _smooth(self, p: Values, u: Tensor) -> tuple[Tensor, Slopes]:
+    def _smooth(self, p: Values) -> tuple[Tensor, Slopes]:
         shape, shape_slopes = self._correlation(p["smooth_lengthscale"])
-        log_warped = p["warp"] * self.log_t
-        warped = log_warped.exp()
-        gap = self._down(warped) - warped
-        exponent = _total(gap * gap).mul_(-p["bend"] / 2)
-        along = (self._down(u * p["smooth_scale"] / 2) * u).mul_(exponent.clamp_min(-MAX_DECAY).exp_())
-        parts = torch.addcmul(along, along, shape)
-        value = _total(parts)
+        own = torch.exp(p["order"] / 2 * self.log_t)
+        root = self._down(own) * own
+        half = self._down(own * p["smooth_scale"] / 2) * own
+        exponent = self.t_distance * (-p["bend"] / 2)
+        leading, slow = root.mul_(half).mul_(exponent.clamp_min(-MAX_DECAY).exp_()), half.mul_(p["slow"])
+        along, both = leading + slow, shape + 1
+        parts = along * both
 
         def slopes() -> dict[str, Tensor]:
-            stretch = -p["bend"] * warped * log_warped
+            logs = (self._down(self.log_t) + self.log_t) * (1 + p["order"])
             return {
                 "smooth_lengthscale": shape_slopes(_total(along) * shape),
                 "smooth_scale": parts,
-                "bend": value * exponent,
-                "warp": _total((self._down(stretch) - stretch).mul_(gap)).mul_(value),
-                "order": (self._down(self.log_t) + self.log_t) * parts,
+                "bend": exponent.mul_(_total(leading)).mul_(both),
+                "slow": _total(slow) * both,
+                "order": logs.mul_(leading.add(slow, alpha=0.5)).mul_(both),
             }
 
-        return value, slopes
+        return _total(parts), slopes
 
     def __call__(self, p: Values) -> tuple[Tensor, Slopes]:
         """The block without its nugget, and a function that gives its derivatives by the entries of `theta`."""
-        shape, solution_slopes = self._correlation(p["lengthscale"])
+        solution, solution_slopes = self._correlation(p["lengthscale"])
         if not self.form.m:
-            return shape, lambda: {"lengthscale": solution_slopes(shape)}
-        error_shape, error_slopes = self._correlation(p["error_lengthscale"])
+            return solution, lambda: {"lengthscale": solution_slopes(solution)}
+        shape, shape_slopes = self._correlation(p["error_lengthscale"])
         along, along_slopes = self._lifted_brownian(p) if self.form.plugged is None else self._plugged(p)
-        rough = along.mul_(error_shape)
+        rough = along.mul_(shape)
+        total, smooth_slopes = solution + rough, dict
         if self.form.smooth:
-            u = torch.exp(p["order"] * self.log_t)
-            gain = 1 + _total(p["coupling"] * u)
-            smooth, smooth_slopes = self._smooth(p, u)
-            solution = (self._down(gain) * gain).mul_(shape)
-            total = (solution + rough).add_(smooth)
-        else:
-            solution, total = shape, shape + rough
+            smooth, smooth_slopes = self._smooth(p)  # type: ignore[assignment]
+            total += smooth
 
         def slopes() -> dict[str, Tensor]:
-            found = {name: slope.mul_(error_shape) for name, slope in along_slopes().items()}
-            found |= {"lengthscale": solution_slopes(solution), "error_lengthscale": error_slopes(rough)}
-            if self.form.smooth:
-
-                def through_gain(change: Tensor) -> Tensor:
-                    return (self._down(change) * gain).addcmul_(self._down(gain), change).mul_(shape)
-
-                more = smooth_slopes()
-                more["order"].add_(found["order"]).add_(through_gain(p["coupling"] * u * self.log_t))
-                found |= more | {"coupling": through_gain(u)}
-            if "order" in found:
-                found["order"].mul_(1 + p["order"])
-            return found
+            found = {name: slope.mul_(shape) for name, slope in along_slopes().items()} | smooth_slopes()
+            return found | {"lengthscale": solution_slopes(solution), "error_lengthscale": shape_slopes(rough)}
 
         return total, slopes

@@ -15,7 +15,7 @@ _BATCH_ENTRIES = 2_000_000  # covariance entries worked on at once
 
 
 class Assumptions(NamedTuple):
-    """What the user has said: each fidelity's order (NaN where it is to be learned), and whether runs are noisy."""
+    """What the user has said: each fidelity's order (0 where it is to be learned), and whether runs are noisy."""
 
     order: Tensor
     noisy: bool
@@ -39,15 +39,16 @@ class Landscape:
         self.varied = t.amax(0) > t.amin(0) * (1 + 1e-9)
         self.typical_log_t = (t.clamp_min(1e-300).log() * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
         self.profile = form.d > 0 and not self.likelihood.noisy
-        learned = self.varied & assumptions.order.isnan()
+        learned = self.varied & (assumptions.order == 0)
         flags = {"variance": form.d > 0, "nugget": form.d > 0 or assumptions.noisy, "order": learned}
-        flags |= {"coupling": self.varied & (form.d > 0), "smooth_scale": self.varied, "error_scale": self.varied}
+        flags |= {"error_order": self.varied, "smooth_scale": self.varied, "error_scale": self.varied}
         self.free = form.vector(flags, runs.y, default=1.0).bool()
         self.start = self.prior.centre.clone()
         if assumptions.noisy:
             self.start[1] = self.prior.centre[1] = -6.0
         if m:
-            self.start[self.orders] = assumptions.order.nan_to_num(2.0).log1p()
+            self.start[self.orders] = torch.where(assumptions.order > 0, assumptions.order, 2.0).log1p()
+            self.start[form.slices["error_order"]] = self.start[self.orders]
             for name in ("smooth_scale", "error_scale"):
                 self.start[form.slices[name]][~self.varied] = -30.0
 
@@ -71,11 +72,7 @@ class Landscape:
         """`theta` at each of `b x m` other orders, rescaled so that the error keeps its slope at the typical run."""
         theta, slices = theta.expand(len(orders), -1).clone(), self.form.slices
         old = theta[:, self.orders].expm1()
-        size = (old - orders) * self.typical_log_t
-        slope = size + (old / orders).abs().log()
-        theta[:, slices["error_scale"]] += 2 * size
-        theta[:, slices["smooth_scale"]] += 2 * slope
-        theta[:, slices["coupling"]] *= slope.exp() * (old * orders).sign()
+        theta[:, slices["smooth_scale"]] += 2 * ((old - orders) * self.typical_log_t + (old / orders).abs().log())
         theta[:, self.orders] = orders.log1p()
         return theta
 

@@ -164,7 +164,7 @@ class MuFiGP(KrigingModel):
         nugget = self.output_scale.new_tensor([max(self.nugget, 1e-300)])
         if isinstance(self.likelihood, GaussianLikelihood):
             nugget = nugget + self.likelihood.noise / (self.output_scale**2 * self.covar_module.outputscale)
-        return self._form().vector(values | {"nugget": nugget.log(), "order": self.order.log1p()}, nugget)[None]
+        return self._form().vector(values | {"nugget": nugget.log(), "error_order": self.order.log1p()}, nugget)[None]
 
     def _prior_covariance(self, z: Tensor) -> Any:
         return self.covar_module(z)

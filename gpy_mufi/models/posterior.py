@@ -61,7 +61,6 @@ class Posterior:
         self.kriging = Kriging.of(covariance, runs.basis, runs.y)
         shares = self.shares[:, None]
         self.signs = torch.cat([-shares.expand(-1, n), shares.expand(-1, p), self.weights[:, None]], -1)
-        self.gains = form.gain(self.values, runs.z[:, form.d :])
 
     def __deepcopy__(self, memo: Any) -> "Posterior":
         return self
@@ -95,8 +94,8 @@ class Posterior:
         return self.prior(first.z, second.z) + explained
 
     def variance(self, sites: Sites) -> Tensor:
-        z = sites.z.unsqueeze(-2)
-        return self.prior(z, z)[..., 0, 0] + (sites.features.square() * self.signs).sum((-2, -1))
+        prior = self.shares @ self.form.diagonal(self.values, sites.z.flatten(0, -2)[:, self.form.d :])
+        return prior.view(sites.mean.shape) + (sites.features.square() * self.signs).sum((-2, -1))
 
     # At t = 0 everything is a combination of `n + p0` functions of x, the *solution basis*: the solution's correlation
     # with each training input, then the trend's polynomials. The next two methods translate to and from that basis.
@@ -105,7 +104,7 @@ class Posterior:
         """The features at t = 0, from `c x (n + p0)` values of the solution basis. They are linear in those values."""
         n, p = self.runs.basis.shape
         basis = torch.nn.functional.pad(values[:, n:], (0, n + p - values.shape[1]))
-        return self._project(values[:, :n] * self.gains[:, None], basis)[1]
+        return self._project(values[None, :, :n], basis)[1]
 
     def expansion(self, sites: Sites) -> tuple[Tensor, Tensor]:
         """The covariance with the exact solution as `own · R(x, z) + coefficients · basis(x)`.
@@ -116,12 +115,11 @@ class Posterior:
         kriging, (n, p), shape = self.kriging, self.runs.basis.shape, sites.mean.shape
         white, trend, departure = (sites.features * self.signs).flatten(0, -3).transpose(0, 1).split([n, p, 1], -1)
         dual = white - trend @ kriging.span.mT + departure * kriging.residual.mT
-        kernels = (kriging.back_substitute(dual.mT).mT * self.gains[:, None]).sum(0)
+        kernels = kriging.back_substitute(dual.mT).mT.sum(0)
         polynomials = solve_triangular(kriging.upper.mT, trend, upper=False, left=False)
         polynomials = (polynomials + departure * kriging.coefficients.mT).sum(0)
         coefficients = torch.cat([kernels, polynomials[:, : len(self.trend._solution_powers(self.form.d))]], -1)
-        own = self.shares @ self.form.gain(self.values, sites.z.flatten(0, -2)[:, self.form.d :])
-        return own.view(shape), coefficients.view(*shape, coefficients.shape[-1])
+        return self.shares.sum().expand(shape), coefficients.view(*shape, coefficients.shape[-1])
 
 
 class Update:

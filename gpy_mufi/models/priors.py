@@ -7,12 +7,12 @@ from torch import Tensor
 
 from gpy_mufi.models.covariance import Covariance
 
-ORDER_CENTRE, ORDER_WIDTH = math.log(2.8), 0.45  # of log(1 + order): 95% of the mass is between 0.2 and 5.8
-LEAST_ORDER = 0.1
+ORDER_CENTRE, ORDER_WIDTH = math.log(2.9), 0.36  # of log(1 + order): 95% of the mass is between 0.4 and 4.9
+LEAST_ORDER = 0.25
 
 # The share of the prior on whole orders, which theory gives to most methods, and on orders that do not converge:
 # growth like 1 / sqrt(t), and (very nearly) like log t.
-WHOLE_ORDERS = {1.0: 0.12, 2.0: 0.28, 3.0: 0.04, 4.0: 0.06}
+WHOLE_ORDERS = {1.0: 0.16, 2.0: 0.42, 3.0: 0.04, 4.0: 0.08}
 DIVERGING_ORDERS = {-0.5: 0.005, 0.05: 0.005}
 
 # Independent normal laws, as (centre, width), on the entries of `theta` or on their distance from another entry.
@@ -20,15 +20,15 @@ _LAWS: dict[str, tuple[float, float, str | None]] = {
     "variance": (0.0, 10.0, None),
     "nugget": (-26.0, 6.0, None),
     "lengthscale": (0.0, 1.2, None),
-    "smooth_lengthscale": (-0.2, 0.8, "lengthscale"),
+    "smooth_lengthscale": (0.0, 0.6, "lengthscale"),
     "error_lengthscale": (-0.7, 1.2, "lengthscale"),
     "smooth_scale": (-4.0, 5.0, None),
     "error_scale": (-4.0, 4.0, "smooth_scale"),
     "gamma": (0.0, 1.5, None),
     "order": (ORDER_CENTRE, ORDER_WIDTH, None),
-    "bend": (-2.0, 2.0, None),
-    "warp": (0.3, 0.4, None),
-    "coupling": (0.0, 0.2, None),
+    "bend": (-2.2, 1.3, None),
+    "slow": (-5.0, 2.0, None),
+    "error_order": (0.0, 0.25, "order"),
 }
 _LENGTHS = (math.log(0.01), math.log(300.0))
 _BOX = {
@@ -42,8 +42,8 @@ _BOX = {
     "gamma": (-math.log(99), math.log(99)),
     "order": (math.log1p(LEAST_ORDER), math.log1p(10.0)),
     "bend": (-15.0, 6.0),
-    "warp": (-1.5, 2.0),
-    "coupling": (-5.0, 5.0),
+    "slow": (-30.0, 1.0),
+    "error_order": (math.log1p(0.75), math.log1p(10.0)),  # any lower, and it could pose as part of the solution
 }
 
 

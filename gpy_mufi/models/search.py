@@ -63,7 +63,6 @@ def search(
     modes = _modes(landscape, starts, 30)
     if not len(modes.loss):
         raise ValueError("The covariance of these runs is singular at every start. Check the outputs for wild values.")
-    diverging = _diverging(landscape, modes)
 
     some = _subset(runs, _FAMILY_RUNS)
     if len(some.y) > len(landscape.likelihood.runs.y):
@@ -71,13 +70,16 @@ def search(
         modes = _modes(landscape, modes.theta, 12)
     for family in families[1:] if landscape.form.d else ():
         rougher = Landscape(family, some, assumptions)
-        theta = modes.theta[:1].clone()
+        theta = modes.theta.clone()
+        if ((landscape.start - theta[0])[landscape.orders] > 0.5).any():  # too smooth a kernel makes orders look low
+            theta = torch.cat([theta[:1], _starts(landscape)[:1]])
         for name in rougher.form.slices.keys() & {"lengthscale", "smooth_lengthscale", "error_lengthscale"}:
             theta[:, rougher.form.slices[name]] += 0.7
         rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]))
         if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0]:
             break
         landscape, modes = rougher, rival
+    diverging = _diverging(landscape, modes)
     if n > len(some.y):
         landscape = Landscape(landscape.form.family, runs, assumptions)
         modes = _modes(landscape, modes.theta[:1], 10)
@@ -93,10 +95,10 @@ def _subset(runs: Runs, size: int) -> Runs:
 def _starts(landscape: Landscape) -> Tensor:
     form, starts = landscape.form, []
     for order, offsets in _STARTS:
-        theta = landscape.start + form.vector(offsets, landscape.start)
-        theta[landscape.orders] = math.log1p(order)
+        shift = math.log((1 + order) / 3) * landscape.free[landscape.orders]
+        theta = landscape.start + form.vector(offsets | {"order": shift, "error_order": shift}, landscape.start)
         starts.append(torch.where(landscape.free, theta, landscape.start))
-    return torch.stack(starts).unique(dim=0)
+    return torch.stack(starts)
 
 
 def _evidence(landscape: Landscape, modes: Score) -> Tensor:
@@ -127,8 +129,8 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     orders, free = best[:, landscape.orders].expm1().repeat(len(trials), 1), landscape.free.repeat(len(trials), 1)
     for i, (j, order) in enumerate(trials):
         orders[i, j], free[i, landscape.orders.start + j] = order, False
-    found = landscape.descend(landscape.with_orders(best, orders), free, 20, to_beat=float(modes.loss[0]))
+    starts = landscape.with_orders(best, orders)
+    found = landscape.descend(starts, free, 20, to_beat=float(modes.loss[0]))
     odds = landscape.log_evidence(found, free) - _evidence(landscape, modes)[0]
     odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
-    crawling = landscape.free[landscape.orders] & (best[0, landscape.orders].expm1() < 0.2)
-    return [bool(crawling[j]) or any(odds[i] > 0 for i, trial in enumerate(trials) if trial[0] == j) for j in range(m)]
+    return [any(odds[i] > 0 for i, trial in enumerate(trials) if trial[0] == j) for j in range(m)]

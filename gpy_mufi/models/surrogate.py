@@ -1,6 +1,5 @@
 """The recommended model: it learns the order, and averages over what the runs leave open."""
 
-import math
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -194,9 +193,9 @@ def fit_surrogate(
 
 
 def _given_orders(order: Any, m: int) -> Tensor:
-    """One order for each fidelity, with NaN for those to be learned."""
+    """One order for each fidelity, with 0 for those to be learned."""
     entries = list(order) if isinstance(order, list | tuple) else [order] if order is None else order
     if not isinstance(entries, list):
         return positive("order", entries, m).clone()
     unknown = torch.tensor([entry is None for entry in entries])
-    return positive("order", [1.0 if entry is None else entry for entry in entries], m).masked_fill(unknown, math.nan)
+    return positive("order", [1.0 if entry is None else entry for entry in entries], m).masked_fill(unknown, 0.0)

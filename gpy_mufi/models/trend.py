@@ -28,7 +28,7 @@ def multiply_out(values: Tensor, indices: Tensor) -> Tensor:
     """Products over the inputs: from `... x d x k` one-dimensional values and `p x d` choices among them, `... x p`."""
     product = values.new_ones(*values.shape[:-2], len(indices))
     for column, choice in zip(values.unbind(-2), indices.to(values.device).T, strict=True):
-        product = product * column.index_select(-1, choice)
+        product = product * column.gather(-1, choice.expand(product.shape))
     return product
 
 

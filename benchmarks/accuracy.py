@@ -1,0 +1,77 @@
+"""Accuracy and calibration of whole campaigns on the yardstick: `python -m benchmarks.accuracy`."""
+
+from functools import cache
+
+import numpy as np
+
+from benchmarks import methods
+from benchmarks.botorch_peer import peer
+from benchmarks.runner import Record, geometric_mean, parser, pick, print_table, run_jobs
+from benchmarks.task import Task
+from benchmarks.yardstick import CASES
+from gpy_mufi import PowerLawCost
+
+METHODS = {"default": methods.default, "paper": methods.plain, "botorch": peer, "one-shot": methods.default_one_shot}
+RIVALS = list(METHODS)[1:]
+
+
+@cache
+def task_of(problem: str, share: float) -> Task:
+    case = CASES[problem]
+    return Task(case.problem, PowerLawCost(case.problem.cost_exponents), share * case.budget)
+
+
+def work(problem: str, method: str, seed: int, share: float) -> Record:
+    return METHODS[method](task_of(problem, share), seed)
+
+
+def report(records: list[Record]) -> None:
+    def typical(field: str, problem: str, method: str) -> float:
+        return geometric_mean(pick(records, field, problem=problem, method=method))
+
+    def ratios(field: str, problems: list[str]) -> list[float]:
+        return [geometric_mean([typical(field, p, m) / typical(field, p, "default") for p in problems]) for m in RIVALS]
+
+    def coverage(problems: list[str], method: str) -> float:
+        return float(np.mean([pick(records, "coverage", problem=p, method=method).mean() for p in problems]))
+
+    present = [p for p in CASES if len(pick(records, "rmse", problem=p, method="default"))]
+    groups = {half: [p for p in present if CASES[p].half == half] for half in ("development", "held-out")}
+    groups = {name: group for name, group in (groups | {"all": present}).items() if group}
+    print_table(
+        ["problem", "seeds", "order", "learned", "RMSE", *(f"{m} / ours" for m in RIVALS), "coverage", "CRPS", "warned"],
+        [
+            [
+                p,
+                len(pick(records, "rmse", problem=p, method="default")),
+                ", ".join(f"{order:.2g}" for order in CASES[p].order),
+                ", ".join(f"{order:.2g}" for order in np.median(pick(records, "order", problem=p, method="default"), 0)),
+                typical("rmse", p, "default"),
+                *ratios("rmse", [p]),
+                coverage([p], "default"),
+                typical("crps", p, "default"),
+                int(pick(records, "warned", problem=p, method="default").sum()),
+            ]
+            for p in present
+        ],
+    )
+    for field in ("rmse", "crps"):
+        header = [f"{field.upper()} over ours", *RIVALS]
+        print_table(header, [[name, *ratios(field, group)] for name, group in groups.items()])
+    print_table(["coverage", *METHODS], [[name, *(coverage(group, m) for m in METHODS)] for name, group in groups.items()])
+
+
+def main() -> None:
+    options = parser(__doc__).parse_args()
+    problems, seeds, share = (["poisson-quadratic"], 1, 0.3) if options.quick else (CASES, options.seeds, 1.0)
+    jobs = [
+        {"problem": problem, "method": method, "seed": seed, "share": share}
+        for seed in range(seeds)
+        for problem in problems
+        for method in METHODS
+    ]
+    report(run_jobs("accuracy", jobs, work, options))
+
+
+if __name__ == "__main__":
+    main()

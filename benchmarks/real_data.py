@@ -1,0 +1,69 @@
+"""Accuracy on other people's solver output: `python -m benchmarks.real_data FOLDER`.
+
+The folder holds the four files named below, which are not part of this project. `docs/accuracy.md` gives their sources.
+"""
+
+import csv
+import warnings
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from benchmarks.runner import parser, print_table
+from benchmarks.task import scores
+from gpy_mufi import fit_surrogate
+from gpy_mufi.problems.poisson import exact_maximum
+
+
+def groups(path: Path, keys: list[str], columns: list[str]) -> list[Tensor]:
+    """Some columns of a file, split into one table for each value of the keys."""
+    found = defaultdict(list)
+    with path.open(encoding="utf-8", newline="") as file:
+        for row in csv.DictReader(file):
+            found[tuple(row[key] for key in keys)].append([float(row[name]) for name in columns])
+    return [torch.tensor(rows, dtype=torch.float64) for rows in found.values()]
+
+
+def over_designs(designs: list[Tensor], x: Tensor, t: float, truth: Tensor) -> tuple[float, float]:
+    """The median RMSE and the mean coverage."""
+    found = [scores(*fit_surrogate(runs[:, :-1], runs[:, -1]).predict(x, t), truth) for runs in designs]
+    return float(np.median([s["rmse"] for s in found])), float(np.mean([s["coverage"] for s in found]))
+
+
+def poisson(folder: Path) -> tuple[float, float]:
+    a = torch.linspace(-1, 1, 100, dtype=torch.float64)
+    truth = a.new_tensor([exact_maximum(value) for value in a.tolist()])
+    return over_designs(groups(folder / "matlab_poisson_max.csv", ["design"], ["a", "t", "y"]), a, 0.0, truth)
+
+
+def plate(folder: Path) -> tuple[float, float]:
+    columns = ["x1", "x2", "x3", "t", "y"]
+    (test,) = groups(folder / "matlab_plate_test.csv", [], columns)
+    return over_designs(groups(folder / "matlab_plate.csv", ["design"], columns), test[:, :3], 0.3, test[:, -1])
+
+
+def grids(folder: Path) -> tuple[float, float]:
+    """With the two finest grids hidden: the median error at the finest over that of the finest visible, and coverage."""
+    ratios, covered = [], []
+    for series in groups(folder / "nasa_naca0012_grids.csv", ["series", "quantity"], ["h", "y"]):
+        if len(series) >= 6:
+            h, y = series[series[:, 0].argsort()].T
+            score = scores(*fit_surrogate(h[2:, None], y[2:]).predict(t=h[0]), y[:1])
+            ratios.append(score["rmse"] / float((y[2] - y[0]).abs()))
+            covered.append(score["coverage"])
+    return float(np.median(ratios)), float(np.mean(covered))
+
+
+def main() -> None:
+    options = parser(__doc__)
+    options.add_argument("folder", type=Path)
+    folder = options.parse_args().folder
+    warnings.simplefilter("ignore")
+    print_table(["data", "error", "coverage"], [[study.__name__, *study(folder)] for study in (poisson, plate, grids)])
+
+
+if __name__ == "__main__":
+    main()
