@@ -62,7 +62,8 @@ def _weigh(landscape: Landscape, modes: Score, free: Tensor, held: Tensor) -> tu
     starts = best.theta + (targets - centre)[:, learned] @ regression
     starts[:, orders] = targets
     far = (targets - centre).abs().sum(-1) > 0.4  # where a regression on the order is no guide
-    starts[far] = landscape.with_orders(best.theta, targets[far].expm1())
+    if far.any():
+        starts[far] = landscape.with_orders(best.theta, targets[far].expm1())
     rivals = torch.where(free, modes.theta[1:], best.theta)
     if not len(starts) + len(rivals):
         return best, torch.ones_like(best.loss)
