@@ -13,6 +13,7 @@ from gpy_mufi.models.priors import DIVERGING_ORDERS
 
 _FIRST_RUNS, _FAMILY_RUNS = 100, 400  # the starts are compared on this many runs, and the families on this many
 _REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
+_ROUGHER = 2.5  # the log evidence by which a rougher family must win: exact solutions are mostly smooth
 _RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
 
 # Order, and offsets from the prior's centre: smooth errors of three orders, and a ragged one.
@@ -76,7 +77,7 @@ def search(
         for name in rougher.form.slices.keys() & {"lengthscale", "smooth_lengthscale", "error_lengthscale"}:
             theta[:, rougher.form.slices[name]] += 0.7
         rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]))
-        if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0]:
+        if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0] + _ROUGHER:
             break
         landscape, modes = rougher, rival
     diverging = _diverging(landscape, modes)
