@@ -9,7 +9,7 @@ from torch import Tensor
 
 from benchmarks.runner import Record
 from benchmarks.task import Task, scores
-from gpy_mufi.acquisition.integrated_variance import sobol
+from gpy_mufi.models.domain import sobol
 from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.models.domain import Domain
 

@@ -5,22 +5,15 @@ from functools import cached_property
 import torch
 from torch import Tensor
 from torch.linalg import solve_triangular
-from torch.quasirandom import SobolEngine
 
 from gpy_mufi.acquisition.averages import ClosedForm, Spectral
+from gpy_mufi.models.domain import sobol
 from gpy_mufi.models.kriging import robust_cholesky
 from gpy_mufi.models.posterior import Posterior, Update, moments
 
 _EPSILON = torch.finfo(torch.float64).eps
 _TRUSTED = 1e-4  # the closed form stands while a (pessimistic) bound on its rounding is below this share of it
 _CONVERGED = 1e-5  # once the posterior variance is below this share of the prior's, it never does
-
-
-def sobol(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
-    """Scrambled Sobol points in the unit cube, which may have no dimensions. The global generator is left alone."""
-    if not dimension:
-        return like.new_zeros(count, 0)
-    return SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64).to(like)
 
 
 class IntegratedVariance:

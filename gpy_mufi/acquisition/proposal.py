@@ -18,7 +18,7 @@ from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, affordable, cost_of
 from gpy_mufi.acquisition.criterion import LogIMSPEReduction, outputs_of
-from gpy_mufi.acquisition.integrated_variance import sobol
+from gpy_mufi.models.domain import sobol
 from gpy_mufi.acquisition.search_space import Levels, SearchSpace, nearest
 from gpy_mufi.models.domain import Domain
 
@@ -40,6 +40,7 @@ def propose(
     levels: Levels | None = None,
     X_pending: Tensor | None = None,
     budget: float = math.inf,
+    avoid: Tensor | None = None,
     success: Callable[[Tensor], Tensor] | None = None,
     seed: int = 0,
 ) -> Tensor:
@@ -55,6 +56,7 @@ def propose(
         levels: For fidelity columns that take only some values, those values by column index.
         X_pending: `p x (d + m)` runs under way.
         budget: What the runs may cost together.
+        avoid: Rows never to propose.
         success: A function from full rows to the chance that they run without failing. It multiplies the criterion.
         seed: Of the search. Torch's global generator is left alone.
 
@@ -73,12 +75,14 @@ def propose(
         first.domain.check("bounds", domain.bounds)
     space, runs = SearchSpace(domain, levels), first.train_inputs[0].detach()
     pending = runs[:0] if X_pending is None else first._rows("X_pending", X_pending).detach().flatten(0, -2)
+    avoid = runs[:0] if avoid is None else first._rows("avoid", avoid)
     chosen = runs[:0]
     for index in range(q):
         waiting = torch.cat([pending, chosen])
         criterion = _CubeCriterion(LogIMSPEReduction(model, cost, waiting), space, torch.cat([runs, waiting]), success)
         left = budget - float(cost_of(cost, domain, chosen).sum()) if index else budget
-        best = _Search(criterion, cost, left, first._deterministic).best(seed + index)
+        taken = torch.cat([criterion.known, avoid]) if first._deterministic else avoid
+        best = _Search(criterion, cost, left, taken).best(seed + index)
         if best is None:
             break
         chosen = torch.cat([chosen, best[None]])
@@ -120,9 +124,9 @@ class _CubeCriterion(AcquisitionFunction):
 class _Search:
     """The search for one run. It remembers every allowed point that it has valued, best first."""
 
-    def __init__(self, criterion: _CubeCriterion, cost: Cost, budget: float, deterministic: bool) -> None:
+    def __init__(self, criterion: _CubeCriterion, cost: Cost, budget: float, taken: Tensor) -> None:
         self.criterion, self.space, self.cost, self.budget = criterion, criterion.space, cost, budget
-        self.taken = criterion.known if deterministic else criterion.known[:0]
+        self.taken = taken
         self.rows, self.values = criterion.known[:0], criterion.known.new_zeros(0)
 
     def best(self, seed: int) -> Tensor | None:

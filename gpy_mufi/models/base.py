@@ -17,10 +17,12 @@ from torch import Tensor
 
 from gpy_mufi.kernels.correlation import log_constraint
 from gpy_mufi.models.covariance import Covariance
+from gpy_mufi.models.diagnostics import Validation, convergence_warnings, hold_out_finest, leave_one_out
 from gpy_mufi.models.distribution import DenseCovariance, LazyCovariance, Normal, Prediction
 from gpy_mufi.models.domain import Domain, as_float64
 from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs
 from gpy_mufi.models.posterior import Members, Posterior, Sites, Update, moments
+from gpy_mufi.models.summary import Summary, summarise
 from gpy_mufi.models.training_data import check_trend, checked_noise, checked_runs, standardisation
 from gpy_mufi.models.trend import Trend
 
@@ -66,6 +68,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         self.register_buffer("output_scale", scale)
         self._num_base = len(y)  # later rows came from conditioning, and may have batch dimensions
         self._cache: dict[str, Any] = {}
+        self._names = (domain.default_names(), "y")
 
     def _form(self) -> Covariance:
         raise NotImplementedError
@@ -82,6 +85,15 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _fit(self) -> None:
         raise NotImplementedError
+
+    def _forget(self) -> None:
+        """Drop what a new fit would take over from the last one."""
+
+    def _order_estimate(self) -> tuple[Tensor, Tensor]:
+        return self._trend_order(), self.output_scale.new_zeros(self.domain.m)
+
+    def _diverging(self) -> list[bool]:
+        return [False] * self.domain.m
 
     def custom_fit(self, mll: Any, **ignored: Any) -> Any:
         """Called by `fit_gpytorch_mll`. The fit is always the model's own, by restricted likelihood."""
@@ -228,9 +240,9 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """
         if self.batch_shape:
             raise ValueError("predict needs a model without batch dimensions. Use posterior on fantasy models.")
-        domain, device = self.domain, self.bounds.device
-        x = _points("x", self.bounds.new_zeros(1, 0) if x is None else x, domain.d, device)
-        t = _points("t", self.bounds.new_zeros(1, domain.m) if t is None else t, domain.m, device)
+        domain = self.domain
+        x = domain.points("x", self.bounds.new_zeros(1, 0) if x is None else x)
+        t = domain.points("t", self.bounds.new_zeros(1, domain.m) if t is None else t)
         if len(x) != len(t) and 1 not in (len(x), len(t)):
             raise ValueError(f"x has {len(x)} rows and t has {len(t)}. Give one t, or one for each row of x.")
         n = len(t) if len(x) == 1 else len(x)
@@ -242,6 +254,29 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
             z = domain(self._rows("(x, t)", domain.rows(x[rows], t[rows])))
             mean[rows], variance[rows] = moments(posterior, update, z, joint=False)
         return Prediction(self.output_offset + self.output_scale * mean, self.output_scale * variance.sqrt())
+
+    def name_columns(self, columns: Sequence[str], output: str = "y") -> None:
+        """Set the names that summaries, warnings and plots use: one for each column of `train_X`, and the output's."""
+        if len(columns) != self.bounds.shape[1]:
+            raise ValueError(f"Give a name for each of the {self.bounds.shape[1]} columns, not {len(columns)}.")
+        self._names = ([str(name) for name in columns], str(output))
+
+    @property
+    def warnings(self) -> list[str]:
+        """Why the prediction at t = 0 is a guess, if it is."""
+        return convergence_warnings(self)
+
+    def summary(self, t: Any = None) -> Summary:
+        """What the model has learned, with the discretisation error at fidelities `t` (by default the finest run's)."""
+        return summarise(self, t)
+
+    def leave_one_out(self) -> Validation:
+        """Each run as predicted from all the others, in closed form and with the same hyperparameters."""
+        return leave_one_out(self)
+
+    def hold_out_finest(self) -> Validation:
+        """The finest runs as predicted by a new fit to the rest. This tests the extrapolation itself."""
+        return hold_out_finest(self)
 
     def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
         """A new model that also knows `batch_shape x q x 1` outputs at rows `X`. It takes O(n²) and refits nothing."""
@@ -304,15 +339,3 @@ def _covariance(posterior: Posterior, update: Update | None, square: Tensor, z1:
     first, second = posterior.at(z1), posterior.at(z2)
     covariance = posterior.covariance(first, second)
     return square * (covariance if update is None else covariance - update.links(first) @ update.links(second).mT)
-
-
-def _points(name: str, value: Any, width: int, device: torch.device) -> Tensor:
-    points = as_float64(name, value, device)
-    if points.dim() == 0:
-        points = points.expand(1, width if name == "t" else 1)
-    elif points.dim() == 1:
-        points = points[:, None] if width == 1 else points[None]
-    if points.dim() != 2 or points.shape[1] != width:
-        kind = "inputs, without the fidelities" if name == "x" else "fidelities"
-        raise ValueError(f"{name} has shape {tuple(points.shape)}, but must be n x {width}: the {kind}.")
-    return points

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.quasirandom import SobolEngine
 
 MAX_RUNS = 5000
 MAX_INPUTS = 50
@@ -34,6 +35,13 @@ def check_size(runs: int = 0, inputs: int = 0, fidelities: int = 0) -> None:
     ):
         if count > limit:
             raise ValueError(f"{count} {what} are past the limit of {limit}: {reason}.")
+
+
+def sobol(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
+    """Scrambled Sobol points in the unit cube, which may have no dimensions. The global generator is left alone."""
+    if not dimension:
+        return like.new_zeros(count, 0)
+    return SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64).to(like)
 
 
 def _indices(name: str, features: Sequence[int], width: int) -> list[int]:
@@ -97,6 +105,25 @@ class Domain(torch.nn.Module):
             )
         if self.logs and (X[..., self.logs] <= 0).any():
             raise ValueError(f"{name} must be positive in the log-scale columns {self.logs}.")
+
+    def points(self, name: str, value: Any) -> Tensor:
+        """Inputs (`name` is "x") or fidelities ("t") as a matrix, from a number, a vector or a matrix."""
+        width, points = self.d if name == "x" else self.m, as_float64(name, value, self.bounds.device)
+        if points.dim() == 0:
+            points = points.expand(1, width if name == "t" else 1)
+        elif points.dim() == 1:
+            points = points[:, None] if width == 1 else points[None]
+        if points.dim() != 2 or points.shape[1] != width:
+            kind = "inputs, without the fidelities" if name == "x" else "fidelities"
+            raise ValueError(f"{name} has shape {tuple(points.shape)}, but must be n x {width}: the {kind}.")
+        return points
+
+    def default_names(self) -> list[str]:
+        """`x` and `t` for the columns, numbered from 1 where there are several."""
+        names = {}
+        for letter, columns in (("x", self.inputs), ("t", self.fidelities)):
+            names |= {column: letter + str(i) * (len(columns) > 1) for i, column in enumerate(columns, 1)}
+        return [names[column] for column in sorted(names)]
 
     def _in_log_columns(self, function: Any, X: Tensor) -> Tensor:
         if not self.logs:

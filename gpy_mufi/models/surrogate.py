@@ -111,21 +111,15 @@ class Surrogate(KrigingModel):
         self._num_base = len(runs.y)
         self.eval()
 
-    def _doubts(self, names: Sequence[str]) -> list[str]:
-        """Why the exact solution is a guess, if it is, with these names for the fidelities."""
-        t, doubts = self.train_inputs[0].flatten(0, -2)[:, self.domain.fidelities], []
-        for name, column, diverging in zip(names, t.T, self.diverging, strict=True):
-            if column.max() <= column.min() * (1 + 1e-9) and column.max() > 0:
-                doubts.append(
-                    f"All runs have one level of {name}, so the exact solution is a guess and its intervals are wide. "
-                    "Add runs at two more levels."
-                )
-            elif diverging:
-                doubts.append(
-                    f"The runs show no convergence as {name} shrinks, so the exact solution is a guess and its "
-                    "intervals are wide. Look for a singularity, such as a stress at a sharp corner, or add finer runs."
-                )
-        return doubts
+    def _forget(self) -> None:
+        self.searched = torch.zeros_like(self.searched)
+
+    def _order_estimate(self) -> tuple[Tensor, Tensor]:
+        mean, std = self.order
+        return mean, std.clamp_min(1e-3) * (self.given_order == 0)
+
+    def _diverging(self) -> list[bool]:
+        return self.diverging.tolist()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         for name in ("theta", "weights", "inflation", "modes"):  # the number of members differs between fits
@@ -187,13 +181,15 @@ def fit_surrogate(
         raise ValueError("warm_start must be an earlier result of fit_surrogate, with the same outputs.")
     model = Surrogate(train_X, Y, train_Yvar, **options)
     model._fit(None if warm_start is None else warm_start._finding())
-    for doubt in model._doubts([f"the fidelity in column {i}" for i in model.domain.fidelities]):
+    for doubt in model.warnings:
         warnings.warn(doubt, ConvergenceWarning, stacklevel=2)
     return model
 
 
 def _given_orders(order: Any, m: int) -> Tensor:
     """One order for each fidelity, with 0 for those to be learned."""
+    if not m:
+        return torch.zeros(0, dtype=torch.float64)
     entries = list(order) if isinstance(order, list | tuple) else [order] if order is None else order
     if not isinstance(entries, list):
         return positive("order", entries, m).clone()

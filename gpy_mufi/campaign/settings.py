@@ -1,0 +1,94 @@
+"""A campaign's settings: checked, and in the plain form that the journal stores."""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from gpy_mufi.acquisition.cost import Cost, PowerLawCost
+from gpy_mufi.campaign.space import Space, number, whole
+from gpy_mufi.designs import DESIGNS
+from gpy_mufi.models.domain import check_size
+from gpy_mufi.problems.problem import require_choice
+
+Settings = dict[str, Any]
+
+CUSTOM_COST = "function"
+
+
+def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
+    """What stays fixed for the life of a campaign."""
+    require_choice("design", given["design"], DESIGNS)
+    if "cost" in space.names:
+        raise ValueError("'cost' is how a simulator reports its cost, so no input or fidelity can have that name.")
+    outputs = [given["outputs"]] if isinstance(given["outputs"], str) else given["outputs"]
+    if outputs is not None and not (
+        isinstance(outputs, list | tuple) and outputs and all(isinstance(name, str) for name in outputs)
+    ):
+        raise ValueError(f"outputs must be a list of names, such as ['drag', 'lift'], not {outputs!r}.")
+    if outputs is not None and len({*outputs, *space.names}) < len(outputs) + len(space.names):
+        raise ValueError(f"outputs repeats a name, or uses that of an input or a fidelity: {outputs!r}.")
+    if not isinstance(given["learn_noise"], bool):
+        raise ValueError(f"learn_noise must be true or false, not {given['learn_noise']!r}.")
+    initial = given["initial_budget"]
+    settings = given | {
+        "cost": _cost(cost, len(space.fidelities)),
+        "outputs": outputs,
+        "order": _orders(given["order"], list(space.fidelities)),
+        "initial_budget": None if initial is None else number("initial_budget", initial, positive=True),
+        "seed": whole("seed", given["seed"], 0),
+    }
+    try:
+        return json.loads(json.dumps({"inputs": space.inputs, "fidelities": space.fidelities} | settings, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"metadata must be plain data that JSON can hold: {error}") from None
+
+
+def _cost(cost: Cost, m: int) -> Any:
+    if isinstance(cost, PowerLawCost):
+        if len(cost.exponents) not in (1, m):
+            raise ValueError(f"The cost has {len(cost.exponents)} exponents. Give one for each of the {m} fidelities.")
+        return dataclasses.asdict(cost) | {"exponents": cost.exponents * (m if len(cost.exponents) == 1 else 1)}
+    if cost is not None and not callable(cost):
+        raise ValueError(f"cost must be a PowerLawCost, a function of rows, or None to learn it, not {cost!r}.")
+    return None if cost is None else CUSTOM_COST
+
+
+def _orders(order: Any, names: list[str]) -> list[float | None]:
+    order = order.tolist() if hasattr(order, "tolist") else order
+    if isinstance(order, Mapping):
+        for name in order:
+            require_choice("fidelity in order", name, names)
+        order = [order.get(name) for name in names]
+    orders = order if isinstance(order, list | tuple) else [order] * len(names)
+    if len(orders) != len(names):
+        raise ValueError(f"order has {len(orders)} values. Give one, or one for each of the {len(names)} fidelities.")
+    return [None if value is None else number("order", value, positive=True) for value in orders]
+
+
+def checked_limits(budget: Any, max_runs: Any, tolerance: Any) -> Settings:
+    """What says when to stop, and may change later."""
+    if max_runs is not None:
+        check_size(runs=(max_runs := whole("max_runs", max_runs, 1)))
+    if isinstance(tolerance, Mapping):
+        tolerance = {str(name): number(f"tolerance.{name}", value, positive=True) for name, value in tolerance.items()}
+    elif tolerance is not None:
+        tolerance = number("tolerance", tolerance, positive=True)
+    return {"budget": number("budget", budget, positive=True), "max_runs": max_runs, "tolerance": tolerance or None}
+
+
+def differences(stored: Any, given: Any, key: str = "") -> list[str]:
+    """Each place where two sets of settings disagree, in words."""
+    if isinstance(stored, dict) and isinstance(given, dict):
+        found = [
+            line
+            for name in stored | given
+            for line in differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
+        ]
+        if found or key not in ("inputs", "fidelities"):
+            return found
+        stored, given = list(stored), list(given)  # their order is that of the columns
+    if stored == given:
+        return []
+    before, now = ("not set" if value is None else json.dumps(value) for value in (stored, given))
+    return [f"{key} is {before} in the journal, but {now} here"]

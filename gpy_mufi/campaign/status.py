@@ -1,0 +1,53 @@
+"""Where a campaign stands."""
+
+from dataclasses import dataclass
+
+from gpy_mufi.campaign.ledger import Run
+
+_STOPS = {
+    "budget": "what is left of the budget buys no new run",
+    "max_runs": "the number of runs has reached its limit",
+    "tolerance": "the estimated RMSE is within the tolerance",
+    "exhausted": "every allowed run has been done",
+}
+
+
+@dataclass(frozen=True)
+class Status:
+    """A campaign at one moment. Print it for a summary.
+
+    Attributes:
+        budget: What may be spent.
+        spent: The cost of all runs, with what is reserved for those pending.
+        done, failed, pending: Numbers of runs.
+        rmse: Each output's estimated RMSE at t = 0. It is empty until there is a model.
+        warnings: Why the exact solution may be a guess.
+        stop_reason: `budget`, `max_runs`, `tolerance` or `exhausted`, or None if the campaign can go on.
+        last_run: The latest run.
+        last_failure: The latest run that failed.
+    """
+
+    budget: float
+    spent: float
+    done: int
+    failed: int
+    pending: int
+    rmse: dict[str, float]
+    warnings: list[str]
+    stop_reason: str | None
+    last_run: Run | None
+    last_failure: Run | None
+
+    def __str__(self) -> str:
+        lines = [f"Warning: {warning}" for warning in self.warnings]
+        lines.append(f"Runs: {self.done} done, {self.failed} failed, {self.pending} pending")
+        lines.append(f"Spent: {self.spent:.6g} of a budget of {self.budget:.6g}")
+        lines += [f"Estimated RMSE of {name}: {value:.3g}" for name, value in self.rmse.items()]
+        if run := self.last_run:
+            point = ", ".join(f"{name} = {value:.4g}" for name, value in run.point.items())
+            lines.append(f"Last run: {run.id}, at {point}; chosen as {run.why}")
+        if run := self.last_failure:
+            lines.append(f"Last failure: run {run.id}: {run.reason}")
+        if self.stop_reason:
+            lines.append(f"Stopped on {self.stop_reason}: {_STOPS.get(self.stop_reason, '')}")
+        return "\n".join(lines)
