@@ -20,6 +20,7 @@ from gpy_mufi.campaign.status import Status
 from gpy_mufi.campaign.worker import Outcome, Simulator
 from gpy_mufi.models.domain import check_size
 from gpy_mufi.models.surrogate import SurrogateList
+from gpy_mufi.tables import Table
 
 
 class Campaign:
@@ -223,6 +224,11 @@ class Campaign:
                 last_failure=failed[-1] if failed else None,
             )
 
+    def history(self) -> list[tuple[float, dict[str, float]]]:
+        """Pairs of the cost spent and each output's estimated RMSE, from the end of the initial design until now."""
+        with self._synced() as ledger:
+            return ledger.errors + ([(ledger.spent, self._planner.rmse())] if self._planner.can_fit else [])
+
     def run(self, simulate: Simulator, *, workers: int = 1, executor: Any = None, progress: bool = False) -> Status:
         """Run the simulator until the campaign stops. Runs that an earlier call left pending come first.
 
@@ -350,3 +356,10 @@ class Campaign:
             event = {"event": "add", "id": len(ledger.runs), "point": point, "outputs": found.outputs}
             self._record(event | {"fidelities": found.fidelities, "seconds": seconds})
             return ledger.runs[-1]
+
+    def add_table(self, table: Table) -> None:
+        """`add` each run of a table from `read_table`."""
+        for i, (row, outputs) in enumerate(zip(table.X.tolist(), table.Y.tolist(), strict=True)):
+            point = dict(zip(table.inputs + table.fidelities, row, strict=True))
+            seconds = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
+            self.add(point, dict(zip(table.outputs, outputs, strict=True)), seconds=seconds)

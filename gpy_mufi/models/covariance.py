@@ -5,7 +5,7 @@ Relative to the process variance it is, with `w_j = (t_j t'_j)^order_j`,
     R(x, x'; lengthscale)                                                       the exact solution
     + R(x, x'; error_lengthscale) · K_γ(t, t'; error_order)                     the rough error
     + (1 + R(x, x'; smooth_lengthscale)) / 2                                    the smooth error
-      · Σ_j smooth_scale_j · [w_j · exp(−bend |t − t'|² / 2) + slow · √w_j]
+      · Σ_j smooth_scale_j · [w_j · exp(−bend |t − t'|² / 2) + slow_j · √w_j]
 
 The paper's model ends after the second line. The smooth error is the leading term of an error expansion, bent by the
 higher ones, plus a small term of half the order: the kind that coarse meshes hide and fine ones reveal.
@@ -59,7 +59,7 @@ class Covariance:
         elif m:
             sizes |= {"error_lengthscale": d, "error_scale": m, "gamma": 1, "error_order": m}
         if self.smooth:
-            sizes |= {"smooth_lengthscale": d, "smooth_scale": m, "bend": 1, "slow": 1, "order": m}
+            sizes |= {"smooth_lengthscale": d, "smooth_scale": m, "bend": 1, "slow": m, "order": m}
         self.sizes = sizes
         stops = itertools.accumulate(sizes.values())
         self.slices = {name: slice(stop - sizes[name], stop) for name, stop in zip(sizes, stops, strict=True)}

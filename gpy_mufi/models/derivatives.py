@@ -137,7 +137,7 @@ class Block:
                 "smooth_lengthscale": shape_slopes(_total(along) * shape),
                 "smooth_scale": parts,
                 "bend": exponent.mul_(_total(leading)).mul_(both),
-                "slow": _total(slow) * both,
+                "slow": slow * both,
                 "order": logs.mul_(leading.add(slow, alpha=0.5)).mul_(both),
             }
 

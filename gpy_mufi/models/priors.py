@@ -27,7 +27,7 @@ _LAWS: dict[str, tuple[float, float, str | None]] = {
     "gamma": (0.0, 1.5, None),
     "order": (ORDER_CENTRE, ORDER_WIDTH, None),
     "bend": (-2.2, 1.3, None),
-    "slow": (-5.0, 2.0, None),
+    "slow": (-4.5, 1.5, None),
     "error_order": (0.0, 0.25, "order"),
 }
 _LENGTHS = (math.log(0.01), math.log(300.0))

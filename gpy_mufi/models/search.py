@@ -95,8 +95,9 @@ def _subset(runs: Runs, size: int) -> Runs:
 
 def _starts(landscape: Landscape) -> Tensor:
     form, starts = landscape.form, []
-    for order, offsets in _STARTS:
-        shift = math.log((1 + order) / 3) * landscape.free[landscape.orders]
+    mixed = [([1.0 if i == j else 2.0 for i in range(form.m)], _STARTS[0][1]) for j in range(form.m * (form.m > 1))]
+    for order, offsets in (*_STARTS, *mixed):
+        shift = ((1 + landscape.start.new_tensor(order)) / 3).log() * landscape.free[landscape.orders]
         theta = landscape.start + form.vector(offsets | {"order": shift, "error_order": shift}, landscape.start)
         starts.append(torch.where(landscape.free, theta, landscape.start))
     return torch.stack(starts)

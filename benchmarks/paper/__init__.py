@@ -1,0 +1,1 @@
+"""The studies of Boutelet and Sung, repeated with this package."""

@@ -1,0 +1,142 @@
+"""Config files. Their keys are the arguments of `Campaign`, `PowerLawCost` and `Command`."""
+
+import importlib
+import sys
+import tomllib
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+from gpy_mufi.acquisition import PowerLawCost
+from gpy_mufi.campaign import Campaign, Command
+from gpy_mufi.campaign.space import number, whole
+from gpy_mufi.campaign.worker import Simulator, describe
+from gpy_mufi.problems import Problem, load_problem
+from gpy_mufi.problems.problem import require_choice
+from gpy_mufi.tables import decode_text, read_table
+
+MAX_BYTES = 1 << 24
+
+_OPTIONS = ("budget", "seed", "initial_budget", "design", "order", "outputs", "learn_noise", "max_runs", "tolerance")
+_TABLES = ("inputs", "fidelities", "cost", "simulator", "existing")
+_COMMAND = ("command", "templates", "files", "result", "timeout")
+_EXISTING = ("table", "outputs", "cost", "dimension", "zone", "sheet", "decimal", "encoding")
+
+
+def _check_keys(table: dict[str, Any], known: Collection[str], place: str) -> None:
+    for key in table:
+        if key not in known and key in (*_OPTIONS, "workers"):
+            raise ValueError(f"{key} is under {place}, but belongs at the top of the file, above every [table].")
+        require_choice(f"key in {place}", key, known)
+
+
+def _load(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        data = file.read(MAX_BYTES + 1)
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"it is over {MAX_BYTES:,} bytes long, so it is no config.")
+    try:
+        settings = tomllib.loads(decode_text(data))
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(f"it is not valid TOML: {error}. `gpy-mufi init` writes an example.") from None
+    _check_keys(settings, (*_OPTIONS, "workers", *_TABLES), "the config")
+    for name in _TABLES:
+        if not isinstance(settings.get(name, {}), dict):
+            raise ValueError(f"{name} must be a table: a line [{name}], with its keys below.")
+    if "budget" not in settings:
+        raise ValueError("budget is missing. Put a line such as `budget = 1000` at the top, above every [table].")
+    return settings
+
+
+class Config:
+    """A checked config file.
+
+    Attributes:
+        problem: The built-in problem that it names, if any.
+        workers: How many runs are under way at once.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path, self.directory = path, path.absolute().parent
+        try:
+            self._settings = _load(path)
+            self._simulator = self._settings.get("simulator", {})
+            self.workers = whole("workers", self._settings.get("workers", 1), 1)
+            self.problem, self._cost = self._read_problem(), self._read_cost()
+            _check_keys(self._settings.get("existing", {}), _EXISTING, "[existing]")
+            self._build(None)  # so that a mistake leaves no folder behind
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    def _read_problem(self) -> Problem | None:
+        simulator = dict(self._simulator)
+        kinds = [kind for kind in ("command", "function", "problem") if kind in simulator]
+        if len(kinds) > 1:
+            raise ValueError(f"[simulator] has both {kinds[0]} and {kinds[1]}. Keep one.")
+        if kinds == ["problem"]:
+            return load_problem(simulator.pop("problem"), **simulator)
+        known = {"command": _COMMAND, "function": ("function",)}[kinds[0]] if kinds else (*_COMMAND, "function", "problem")
+        _check_keys(simulator, known, "[simulator]")
+        return None
+
+    def _read_cost(self) -> PowerLawCost | None:
+        if "cost" not in self._settings:
+            return None
+        cost = self._settings["cost"]
+        _check_keys(cost, ("exponents", "scale", "overhead"), "[cost]")
+        if "exponents" not in cost:
+            raise ValueError("[cost] needs exponents, such as [2.0]. To learn the cost, leave [cost] out.")
+        exponents = cost["exponents"] if isinstance(cost["exponents"], list) else [cost["exponents"]]
+        others = {key: number(f"cost.{key}", value) for key, value in cost.items() if key != "exponents"}
+        return PowerLawCost([number("cost.exponents", value) for value in exponents], **others)
+
+    def _build(self, folder: Path | None) -> Campaign:
+        columns = {name: self._settings.get(name, getattr(self.problem, name, {})) for name in ("inputs", "fidelities")}
+        for name, given in columns.items():
+            if self.problem and set(given) != set(wanted := getattr(self.problem, name)):
+                raise ValueError(f"[{name}] must name exactly those of the problem: {', '.join(wanted)}.")
+        if not columns["fidelities"] and "fidelities" not in self._settings:
+            raise ValueError("[fidelities] is missing. Add it, with a range of mesh sizes such as h = [0.05, 0.25].")
+        options = {key: self._settings[key] for key in _OPTIONS if key in self._settings}
+        # A command may be mended between runs. Another built-in problem would be another campaign.
+        metadata = self._simulator if self.problem else None
+        return Campaign(*columns.values(), cost=self._cost, path=folder, metadata=metadata, **options)
+
+    def campaign(self, folder: Path) -> Campaign:
+        """The campaign in a folder, started or carried on, with the existing runs that the config names."""
+        if not (existing := dict(self._settings.get("existing", {}))):
+            return self._build(folder)
+        trial = self._build(None)
+        outputs = existing.pop("outputs", self._settings.get("outputs", "y"))
+        if not isinstance(existing.get("table"), str):
+            raise ValueError(f'{self.path}: [existing] needs a file, such as table = "runs.csv".')
+        file = self.directory / existing.pop("table")
+        table = read_table(file, inputs=trial.inputs, fidelities=trial.fidelities, outputs=outputs, **existing)
+        trial.add_table(table)
+        campaign = self._build(folder)
+        campaign.add_table(table)
+        return campaign
+
+    def simulator(self) -> Simulator:
+        try:
+            if self.problem:
+                return self.problem.solve
+            if "command" in self._simulator:
+                return Command(directory=self.directory, **self._simulator)
+            if "function" in self._simulator:
+                return self._function(self._simulator["function"])
+            raise ValueError("[simulator] needs a command, a function or a problem. Or use ask and tell.")
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+
+    def _function(self, reference: Any) -> Simulator:
+        module, _, name = str(reference).partition(":")
+        if not module or not name:
+            raise ValueError(f'function must be "module:name", such as "solve:solve", not {reference!r}.')
+        sys.path.insert(0, str(self.directory))
+        try:
+            found = importlib.import_module(module.removesuffix(".py"))
+        except (Exception, SystemExit) as error:
+            raise ValueError(f"function: {module} cannot be imported. {describe(error)}") from None
+        require_choice(f"function in {module}", name, [key for key, value in vars(found).items() if callable(value)])
+        return getattr(found, name)

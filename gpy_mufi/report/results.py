@@ -1,0 +1,78 @@
+"""A model's or a campaign's results as named columns."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.acquisition.criterion import outputs_of
+from gpy_mufi.campaign import Campaign
+from gpy_mufi.models.base import KrigingModel
+from gpy_mufi.models.domain import sobol
+from gpy_mufi.problems import Problem
+from gpy_mufi.tables import Richardson, richardson
+
+
+def input_names(model: KrigingModel) -> list[str]:
+    return [model._names[0][column] for column in model.domain.inputs]
+
+
+def spread_of_inputs(model: Any, count: int) -> Tensor:
+    """Inputs that cover the box: an even grid for one input, and Sobol points for more."""
+    domain = outputs_of(model)[0].domain
+    if domain.d == 1:
+        return domain.inputs_from_unit(torch.linspace(0, 1, count, dtype=torch.float64).to(domain.bounds)[:, None])
+    return domain.inputs_from_unit(sobol(count if domain.d else 1, domain.d, domain.bounds))
+
+
+def prediction_columns(model: Any, x: Any, t: Any = None, level: float = 0.95) -> dict[str, Any]:
+    """The inputs, then each output's `_mean`, `_std`, `_lower` and `_upper`."""
+    parts = outputs_of(model)
+    x = parts[0].domain.points("x", x)
+    columns = dict(zip(input_names(parts[0]), x.T.tolist(), strict=True))
+    for part in parts:
+        prediction = part.predict(x, t)
+        values = zip(("mean", "std", "lower", "upper"), (*prediction, *prediction.interval(level)), strict=True)
+        columns |= {f"{part._names[1]}_{kind}": column.tolist() for kind, column in values}
+    return columns
+
+
+def classical(model: KrigingModel) -> Richardson | None:
+    """Richardson's extrapolation, if the runs are a plain series of grids that allows it."""
+    X = model.train_inputs[0]
+    if X.shape[1] != 1 or model.domain.d or len(X.unique()) < len(X):
+        return None
+    return richardson(X[:, 0].cpu(), model.train_targets.cpu())
+
+
+def classical_columns(model: Any) -> dict[str, Any]:
+    """For a mesh-convergence study: each output's order, and Richardson's value, order and GCI or empty cells."""
+    columns: dict[str, Any] = {}
+    for part in outputs_of(model):
+        name, found, orders = part._names[1], classical(part), part.summary().order
+        for fidelity, (mean, std) in orders.items():
+            prefix = f"{name}_order" + f"_{fidelity}" * (len(orders) > 1)
+            columns |= {prefix: [mean], f"{prefix}_std": [std]}
+        kinds = {"richardson": "value", "richardson_order": "order", "gci": "gci"}
+        columns |= {f"{name}_{kind}": [found and getattr(found, field)] for kind, field in kinds.items()}
+    return columns
+
+
+def run_columns(campaign: Campaign) -> dict[str, Any]:
+    """Every run of a campaign. A user's name that is also one of the other columns' keeps its name."""
+    runs = campaign.runs
+    own: dict[str, Any] = {name: [run.point[name] for run in runs] for name in campaign.inputs + campaign.fidelities}
+    own |= {name: [run.outputs.get(name) for run in runs] for name in campaign.outputs}
+    fields = ("id", "status", "cost", "seconds", "reason")
+    first, *rest = ((f"run_{f}" if f in own else f, [getattr(run, f) for run in runs]) for f in fields)
+    return dict([first]) | own | dict(rest)
+
+
+def true_error(model: KrigingModel, problem: Problem) -> tuple[float, float]:
+    """The RMSE against a problem's exact solution, and the share of points where the 95% interval holds it."""
+    x = spread_of_inputs(model, 200)
+    truth = x.new_tensor([problem.exact(**dict(zip(input_names(model), row, strict=True))) for row in x.tolist()])
+    prediction = model.predict(x)
+    lower, upper = prediction.interval()
+    inside = (lower <= truth) & (truth <= upper)
+    return float((prediction.mean - truth).square().mean().sqrt()), float(inside.double().mean())
