@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.kernels.correlation import factor
-from gpy_mufi.kernels.integrals import factor_moments, factor_products, gauss_rule, legendre
+from gpy_mufi.kernels.integrals import Tails, factor_moments, factor_products, gauss_rule, legendre, tails
 from gpy_mufi.models.trend import multiply_out
 
 _CHUNK_ENTRIES = 250_000
@@ -31,18 +31,20 @@ class ClosedForm:
     def __init__(self, family: str, lengthscale: Tensor, centres: Tensor, powers: Tensor) -> None:
         self.family, self.lengthscale, self.centres, self.powers = family, lengthscale, centres, powers
         self.degree = int(powers.max()) if powers.numel() else 0
+        self.tails = None if family == "gaussian" else tails(family, centres.T[:, None], lengthscale[:, None, None])
         rows = torch.cat([self._with_basis(x) for x in centres.split(_CHUNK_ENTRIES // centres.numel() + 1)])
         identity = torch.eye(len(powers)).to(rows)  # the polynomials are orthonormal
         self.gram = torch.cat([rows, torch.cat([rows[:, len(centres) :].T, identity], 1)])
 
-    def _products(self, x1: Tensor, x2: Tensor) -> Tensor:
+    def _products(self, x1: Tensor, x2: Tensor, known: Tails | None = None) -> Tensor:
         a, b = x1.mT.contiguous().unsqueeze(-1), x2.mT.contiguous().unsqueeze(-2)
-        return math.prod(factor_products(self.family, a, b, self.lengthscale[:, None, None]).unbind(-3))  # type: ignore[return-value]
+        first, *rest = factor_products(self.family, a, b, self.lengthscale[:, None, None], known).unbind(-3)
+        return math.prod(rest, start=first)
 
     def _with_basis(self, x: Tensor) -> Tensor:
         """The average of `R(·, x)` times each basis function, for `c x d` points."""
         moments = multiply_out(factor_moments(self.family, x, self.lengthscale, self.degree), self.powers)
-        return torch.cat([self._products(x, self.centres), moments], -1)
+        return torch.cat([self._products(x, self.centres, self.tails), moments], -1)
 
     def mean_square(self, x: Tensor, own: Tensor, coefficients: Tensor) -> Tensor:
         """For `c x q x d` points, `c x q x q` weights on them and `c x q x (n + p)` coefficients: `c` sums over q."""

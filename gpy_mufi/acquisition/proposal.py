@@ -23,7 +23,7 @@ from gpy_mufi.acquisition.search_space import Levels, SearchSpace, nearest
 from gpy_mufi.models.domain import Domain
 
 _STARTS = 8
-_SWEEP = 24  # steps across a continuous fidelity, and the most known levels tried beside them
+_SWEEP, _RIDGES = 20, 40  # steps across a continuous fidelity, and the most known levels tried beside them
 _LADDER = 128  # a longer list of levels is swept coarsely first, then rung by rung around the best
 
 
@@ -159,7 +159,7 @@ class _Search:
         """Points that favour what peaks favour: faces of the box, known levels, and known inputs at other levels."""
         d, m = self.space.d, self.space.m
         known = self.space.cube(self.criterion.known).clamp(0, 1).unique(dim=0)
-        count = 384 if len(known) <= 1000 else 192
+        count = 384 if len(known) < 80 else 256
         draws = sobol(count, d + 3 * m + 1, known, seed)
         x, t, kind, level, pick = draws.split([d, m, m, m, 1], -1)
         x = (1.1 * x - 0.05).clamp(0, 1)
@@ -193,7 +193,7 @@ class _Search:
                 q=1,
                 num_restarts=len(starts),
                 batch_initial_conditions=(starts / stride).minimum(1 / stride)[:, None],
-                options={"maxiter": 5 + min(self.space.d, 10), "factr": 1e11, "pgtol": 0.02, "maxls": 3},
+                options={"maxiter": 5 + min(self.space.d, 10), "factr": 1e12, "pgtol": 0.03, "maxls": 3},
                 return_best_only=False,
                 retry_on_optimization_warning=False,
             )
@@ -211,7 +211,7 @@ class _Search:
         if ladder is None:
             ridges = self.criterion.ridges[j]
             steps = torch.linspace(0, 1, _SWEEP + 1).to(ridges)
-            along(self._leaders(3), torch.cat([steps, ridges[:: math.ceil(len(ridges) / (2 * _SWEEP))]]))
+            along(self._leaders(3), torch.cat([steps, ridges[:: math.ceil(len(ridges) / _RIDGES)]]))
             best = self._leaders(1)
             along(best, (best[0, space.d + j] + (2 * steps - 1) / _SWEEP).clamp(0, 1))
             return

@@ -4,7 +4,7 @@ Centres may lie outside the interval. Arguments broadcast against each other.
 """
 
 import math
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 import torch
@@ -14,6 +14,11 @@ from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, factor, polynomial
 
 _NODES = 40  # integrates a factor times a polynomial to rounding, over the factor's whole reach
 _REACH = 45.0  # exp(-45) is below rounding
+
+# ∫ P(v) P(g − v) dv from 0 to g, over g, as a polynomial in g.
+_BETWEEN = {"matern12": (1.0,), "matern32": (1.0, 1.0, 1 / 6), "matern52": (1.0, 1.0, 7 / 18, 1 / 18, 1 / 270)}
+
+Tails = tuple[Tensor, ...]
 
 
 @cache
@@ -46,14 +51,15 @@ def factor_moments(family: str, a: Tensor, lengthscale: Tensor, degree: int) -> 
     return (weighted.unsqueeze(-1) * legendre(x, degree)).sum(-2)
 
 
-def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor) -> Tensor:
-    """`∫ r(x − a) r(x − b) dx`."""
+def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor, b_tails: Tails | None = None) -> Tensor:
+    """`∫ r(x − a) r(x − b) dx`. Where `b` stays the same between calls, its `tails` can be passed."""
     if family == "gaussian":
         middle, half_gap = (a + b) / (2 * lengthscale), (a - b) / (2 * lengthscale)
         mass = torch.erf(1 / lengthscale - middle) + torch.erf(middle)
         return math.sqrt(math.pi) / 2 * lengthscale * mass * torch.exp(-(half_gap**2).clamp_max(MAX_DECAY))
 
     rate, coefficients = MATERN[family]
+    (a_left, a_right), (b_left, b_right) = tails(family, a, lengthscale), b_tails or tails(family, b, lengthscale)
     end = rate / lengthscale  # in units of v, the interval is [0, end]
     a, b = a * end, b * end
     ordered = a <= b
@@ -61,20 +67,23 @@ def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor) -> T
     gap = high - low
 
     # Between the centres the exponentials multiply to a constant, which leaves a polynomial of degree 4 at most.
-    start, stop = (edge.clamp_min(0).clamp_max(end) - low for edge in (low, high))
-    v, weights = gauss_rule(start, stop, len(coefficients))
-    total = (weights * polynomial(coefficients, v) * polynomial(coefficients, gap.unsqueeze(-1) - v)).sum(-1)
+    if min(low.min(), (end - high).min()) >= 0:
+        total = gap * polynomial(_BETWEEN[family], gap)
+    else:
+        start, stop = (edge.clamp_min(0).clamp_max(end) - low for edge in (low, high))
+        v, weights = gauss_rule(start, stop, len(coefficients))
+        total = (weights * polynomial(coefficients, v) * polynomial(coefficients, gap.unsqueeze(-1) - v)).sum(-1)
 
     # Beyond them, P(v + gap) is a polynomial in the gap whose coefficients depend on the nearer centre alone.
-    (a_left, a_right), (b_left, b_right) = _tails(coefficients, a, end), _tails(coefficients, b, end)
-    for power in range(len(coefficients)):
-        outer = torch.where(ordered, a_left[power] + b_right[power], b_left[power] + a_right[power])
-        total = total + outer * gap**power
+    outer = torch.where(ordered, a_left + b_right, b_left + a_right).unbind()
+    total = total + reduce(lambda value, term: term.addcmul(value, gap), reversed(outer))
     return total * torch.exp(-gap.clamp_max(MAX_DECAY)) / end
 
 
-def _tails(coefficients: tuple[float, ...], centre: Tensor, end: Tensor) -> tuple[Tensor, ...]:
+def tails(family: str, centre: Tensor, lengthscale: Tensor) -> Tails:
     """`∫ P(v) P⁽ʲ⁾(v) / j! exp(−2v) dv` over the interval to the left and to the right of `centre`, with j first."""
+    rate, coefficients = MATERN[family]
+    centre, end = centre * (rate / lengthscale), rate / lengthscale
     near = torch.stack([centre - end, -centre]).clamp(0, _REACH / 2)
     far = torch.stack([centre, end - centre]).clamp(0, _REACH / 2)
     v, weights = gauss_rule(near, far, _NODES)

@@ -113,8 +113,11 @@ def _inflation(landscape: Landscape, best: Score) -> Tensor:
 
 def _with_guessed_errors(landscape: Landscape, theta: Tensor) -> Tensor:
     """Where a fidelity has one level only, take its error there to be as large as the outputs' spread."""
-    if not landscape.varied.all():
-        scales = theta[:, landscape.form.slices["smooth_scale"]]
+    where, alone = landscape.form.slices, ~landscape.varied
+    if alone.any():
         guess = -theta[:, :1].clamp_min(-10.0) - 2 * theta[:, landscape.orders].expm1() * landscape.typical_log_t
-        scales[:, ~landscape.varied] = guess[:, ~landscape.varied]
+        for name in ("smooth_scale", "error_scale"):
+            theta[:, where[name]][:, alone] = guess[:, alone]
+        if alone.all():
+            theta[:, where["error_lengthscale"]] = theta[:, where["lengthscale"]]
     return theta

@@ -8,6 +8,7 @@ Everything here has the shape `b x k x rows x columns`: a batch of parameter vec
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,7 +18,21 @@ from gpy_mufi.kernels.fidelity import SAME_LEVEL, safe_log
 from gpy_mufi.models.covariance import Covariance
 
 Values = Mapping[str, Tensor]
-Slopes = Callable[[], dict[str, Tensor]]  # put off until the factorisation has succeeded
+
+
+class Slope(NamedTuple):
+    """The derivatives by a group of parameters: `parts · common · scale`, left unmultiplied to save passes.
+
+    `common` is the same for the whole group, and `scale` for all entries of the block.
+    """
+
+    parts: Tensor
+    common: Tensor
+    scale: Tensor | None = None
+
+
+Slopes = Callable[[], dict[str, Slope]]  # put off until the factorisation has succeeded
+Along = Callable[[Tensor], dict[str, Slope]]  # the same, once it is given the factor that all of them share
 
 
 def _total(parts: Tensor) -> Tensor:
@@ -63,28 +78,28 @@ class Block:
     def _distances(self) -> Tensor:
         return self._measure() if self._kept is None else self._kept
 
-    def _correlation(self, lengthscale: Tensor) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    def _correlation(self, lengthscale: Tensor) -> tuple[Tensor, Callable[[Tensor], Slope]]:
         """`R`, and a function from a term that is a multiple of `R` to its derivatives by the log lengthscales."""
         h, family = self._distances(), self.form.family
         if family == "gaussian":
             weights = lengthscale**-2
             exponent = (-0.5 * weights.flatten(1) @ h.flatten(1)).view(len(weights), 1, *h.shape[1:])
-            return exponent.clamp_min_(-MAX_DECAY).exp_(), lambda term: (self._distances() * term).mul_(weights)
+            return exponent.clamp_min_(-MAX_DECAY).exp_(), lambda term: Slope(self._distances(), term, weights)
         rate, coefficients = MATERN[family]
         rates = rate / lengthscale
 
-        def slopes(term: Tensor) -> Tensor:
+        def slopes(term: Tensor) -> Slope:
             v = self._distances() * rates
             if family == "matern12":
-                return v.mul_(term)
+                return Slope(v, term)
             ratio = 1 / (1 + v) if family == "matern32" else (v + 1).div_((v + 3).mul_(v).add_(3))
-            return ratio.mul_(v).mul_(v).mul_(term)
+            return Slope(ratio.mul_(v).mul_(v), term)
 
         v = (h * rates).clamp_max_(MAX_DECAY)
         value = polynomial(coefficients, v).prod(1, keepdim=True).mul_(v.sum(1, keepdim=True).neg_().exp_())
         return value.clamp_min_(1e-65), slopes
 
-    def _lifted_brownian(self, p: Values) -> tuple[Tensor, Slopes]:
+    def _lifted_brownian(self, p: Values) -> tuple[Tensor, Along]:
         gamma, order = p["gamma"], p["error_order"]
         log_scale = (p["error_scale"] / 2).log()
         own, own_parts, own_gamma = _norm(torch.addcmul(log_scale, 2 * order, self.log_t), gamma)
@@ -96,28 +111,30 @@ class Block:
         def both(across: Tensor) -> Tensor:
             return self._down(across) + across
 
-        def slopes() -> dict[str, Tensor]:
-            pull = (self.gap * ratio).div_(1 - ratio)  # how log_rest moves with order / gamma
-            by_gamma = _total(torch.addcmul(log_rest, -order / gamma, pull).mul_(apart_parts)).mul_(-2)
+        def slopes(shape: Tensor) -> dict[str, Slope]:
+            pull = ratio.div_(1 - ratio).mul_(self.gap)  # how log_rest moves with order / gamma
+            by_gamma = _total(log_rest.addcmul_(-order / gamma, pull).mul_(apart_parts))
             if isinstance(own_gamma, Tensor):
-                by_gamma.add_(both(own_gamma)).sub_(apart_gamma)
+                by_gamma.sub_(both(own_gamma).sub_(apart_gamma), alpha=0.5)
             by_order = both(2 * own_parts * self.log_t).addcmul_(apart_parts, pull.add_(self.log_coarser), value=-2)
             return {
-                "error_scale": both(own_parts).sub_(apart_parts),
-                "gamma": by_gamma.mul_(gamma * (1 - gamma)),
-                "error_order": by_order.mul_(1 + order),
+                "error_scale": Slope(value if self.form.m == 1 else both(own_parts).sub_(apart_parts), shape),
+                "gamma": Slope(by_gamma, shape, -2 * gamma * (1 - gamma)),
+                "error_order": Slope(by_order, shape, 1 + order),
             }
 
-        return both(own).sub_(apart), slopes
+        value = both(own).sub_(apart)
+        return value, slopes
 
-    def _plugged(self, p: Values) -> tuple[Tensor, Slopes]:
+    def _plugged(self, p: Values) -> tuple[Tensor, Along]:
         assert self.form.plugged is not None
         kernel, raws = partial(self.form.plugged.at, t1=self.t[self.rows], t2=self.t), p["plugged"].flatten(1)
 
-        def slopes() -> dict[str, Tensor]:
+        def slopes(shape: Tensor) -> dict[str, Slope]:
             directions = torch.eye(raws.shape[1]).to(raws)
             jvp = torch.autograd.functional.jvp
-            return {"plugged": torch.stack([torch.stack([jvp(kernel, r, e)[1] for e in directions]) for r in raws])}
+            parts = [torch.stack([jvp(kernel, raw, direction)[1] for direction in directions]) for raw in raws]
+            return {"plugged": Slope(torch.stack(parts), shape)}
 
         return torch.stack([kernel(raw) for raw in raws]).unsqueeze(1), slopes
 
@@ -129,19 +146,19 @@ class Block:
         exponent = self.t_distance * (-p["bend"] / 2)
         leading, slow = root.mul_(half).mul_(exponent.clamp_min(-MAX_DECAY).exp_()), half.mul_(p["slow"])
         along, both = leading + slow, shape + 1
-        parts = along * both
+        total = _total(along)
 
-        def slopes() -> dict[str, Tensor]:
-            logs = (self._down(self.log_t) + self.log_t) * (1 + p["order"])
+        def slopes() -> dict[str, Slope]:
+            by_order = (self._down(self.log_t) + self.log_t).mul(leading.add(slow, alpha=0.5))
             return {
-                "smooth_lengthscale": shape_slopes(_total(along) * shape),
-                "smooth_scale": parts,
-                "bend": exponent.mul_(_total(leading)).mul_(both),
-                "slow": slow * both,
-                "order": logs.mul_(leading.add(slow, alpha=0.5)).mul_(both),
+                "smooth_lengthscale": shape_slopes(shape.mul_(total)),
+                "smooth_scale": Slope(along, both),
+                "bend": Slope(exponent.mul_(_total(leading)), both),
+                "slow": Slope(slow, both),
+                "order": Slope(by_order, both, 1 + p["order"]),
             }
 
-        return _total(parts), slopes
+        return total * both, slopes
 
     def __call__(self, p: Values) -> tuple[Tensor, Slopes]:
         """The block without its nugget, and a function that gives its derivatives by the entries of `theta`."""
@@ -150,14 +167,14 @@ class Block:
             return solution, lambda: {"lengthscale": solution_slopes(solution)}
         shape, shape_slopes = self._correlation(p["error_lengthscale"])
         along, along_slopes = self._lifted_brownian(p) if self.form.plugged is None else self._plugged(p)
-        rough = along.mul_(shape)
+        rough = along * shape
         total, smooth_slopes = solution + rough, dict
         if self.form.smooth:
             smooth, smooth_slopes = self._smooth(p)  # type: ignore[assignment]
             total += smooth
 
-        def slopes() -> dict[str, Tensor]:
-            found = {name: slope.mul_(shape) for name, slope in along_slopes().items()} | smooth_slopes()
+        def slopes() -> dict[str, Slope]:
+            found = along_slopes(shape) | smooth_slopes()
             return found | {"lengthscale": solution_slopes(solution), "error_lengthscale": shape_slopes(rough)}
 
         return total, slopes

@@ -9,7 +9,7 @@ from torch import Tensor
 from gpy_mufi.models.covariance import Covariance
 from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs, Score
 from gpy_mufi.models.optimiser import minimise, restricted
-from gpy_mufi.models.priors import ORDER_CENTRE, ORDER_WIDTH, Prior
+from gpy_mufi.models.priors import ORDER_WIDTH, Prior
 
 _BATCH_ENTRIES = 2_000_000  # covariance entries worked on at once
 
@@ -31,7 +31,7 @@ class Landscape:
     """
 
     def __init__(self, family: str, runs: Runs, assumptions: Assumptions) -> None:
-        m = len(assumptions.order)
+        self.assumptions, m = assumptions, len(assumptions.order)
         self.form = form = Covariance(family, runs.z.shape[1] - m, m, smooth=True)
         self.likelihood, self.prior = RestrictedLikelihood(form, runs), Prior(form, runs.y)
         self.orders = form.slices.get("order", slice(0, 0))
@@ -56,7 +56,7 @@ class Landscape:
         size = max(1, _BATCH_ENTRIES // len(self.likelihood.runs.y) ** 2)
         parts = [self.likelihood(part, self.profile) for part in theta.split(size)]
         theta, loss, gradient, curvature = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        offset = theta - self.prior.centre
+        offset = theta - self.prior.centre_at(theta)
         if self.profile:
             offset[:, 0] = 0.0
         pull = offset @ self.prior.precision
@@ -65,7 +65,8 @@ class Landscape:
     def descend(
         self, starts: Tensor, free: Tensor, max_steps: int, hopeless: float = 5.0, to_beat: float = math.inf
     ) -> Score:
-        limits = {"tolerance": 0.03, "hopeless": hopeless, "to_beat": to_beat}
+        tolerance = 0.03 + len(self.likelihood.runs.y) / 1500  # the same gain matters less among more runs
+        limits = {"tolerance": tolerance, "hopeless": hopeless, "to_beat": to_beat}
         return minimise(self, starts, free, self.prior.bounds, max_steps=max_steps, **limits)
 
     def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
@@ -80,7 +81,7 @@ class Landscape:
         """Laplace's approximation, up to a constant. A learned order that `free` holds fixed counts as given."""
         free = free.expand(score.theta.shape)
         volume = -0.5 * torch.linalg.slogdet(restricted(score.curvature, free)).logabsdet
-        penalty = 0.5 * ((score.theta[:, self.orders] - ORDER_CENTRE) / ORDER_WIDTH) ** 2
+        penalty = 0.5 * ((score.theta - self.prior.centre_at(score.theta))[:, self.orders] / ORDER_WIDTH) ** 2
         return volume - score.loss + torch.where(free[:, self.orders], -math.log(ORDER_WIDTH), penalty).sum(-1)
 
     def covariance(self, score: Score, free: Tensor) -> Tensor:

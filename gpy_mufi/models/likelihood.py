@@ -8,7 +8,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from gpy_mufi.models.covariance import Covariance
-from gpy_mufi.models.derivatives import Block
+from gpy_mufi.models.derivatives import Block, Slopes
 from gpy_mufi.models.kriging import Kriging
 
 _BLOCK_ENTRIES = 24_000
@@ -67,7 +67,7 @@ class RestrictedLikelihood:
             self.blocks.append(Block(form, runs.z, slice(start, stop), keep))
             start = stop
 
-    def __call__(self, theta: Tensor, profile: bool = True) -> Score:
+    def __call__(self, theta: Tensor, profile: bool = True, with_curvature: bool = True) -> Score:
         """The score at `b x k` vectors. With `profile`, and no known noise, the variance is set to its best value."""
         runs, n = self.runs, len(self.runs.y)
         values = self.form.natural(theta)
@@ -95,29 +95,47 @@ class RestrictedLikelihood:
 
         alpha = kriging.back_substitute(kriging.residual).squeeze(-1)
         precision = kriging.precision()
-        traces, images = theta.new_zeros(theta.shape), theta.new_zeros(*theta.shape, n)  # tr P K_i, and K_i α
-        diagonal = precision.diagonal(dim1=1, dim2=2)
-        traces[:, 0], images[:, 0] = self.freedom - (diagonal * noise).sum(-1), runs.y - noise * alpha
-        traces[:, 1], images[:, 1] = (diagonal * values["nugget"]).sum(-1), values["nugget"] * alpha
-        for block in reversed(self.blocks):
-            found = slopes.pop()()
-            stack = torch.cat([found[name] for name in list(self.form.sizes)[2:]], 1)
-            rows, start, stop = block.rows, block.rows.start, block.rows.stop
-            weights = precision[:, rows, :stop].clone(memory_format=torch.contiguous_format)
-            weights[..., :start] *= 2  # these entries stand for their mirror images too
-            traces[:, 2:] += (stack.flatten(2) @ weights.flatten(1)[..., None]).squeeze(-1)
-            images[:, 2:, rows] += (alpha[:, None, :stop] @ stack.flatten(1, 2).mT).view(stack.shape[:3])
-            if start:
-                images[:, 2:, :start] += (alpha[:, None, None, rows] @ stack)[:, :, 0, :start]
-
-        white = kriging.contrasts(images.mT) / variance.sqrt()[:, None, None]
-        gradient = 0.5 * (traces - (images @ alpha[..., None]).squeeze(-1) / variance[:, None])
-        curvature = 0.5 * white.mT @ white
+        alpha = alpha / variance.sqrt()[:, None]
+        # The gradient is ½ Σ weights ∘ K_i. The first two parameters, variance and nugget, need no blocks.
+        weights = precision.baddbmm_(alpha[..., None], alpha[:, None], alpha=-1)
+        diagonal = weights.diagonal(dim1=1, dim2=2)
+        first = [self.freedom - misfit / variance - (diagonal * noise).sum(-1), (diagonal * values["nugget"]).sum(-1)]
+        rest, images, scales = self._contract(slopes, weights, alpha if with_curvature else None)
+        gradient = 0.5 * torch.cat([torch.stack(first, -1), rest * scales], -1)
+        curvature = gradient.new_zeros(len(theta), 0, 0)
+        if with_curvature:
+            first = [runs.y / variance.sqrt()[:, None] - noise * alpha, values["nugget"] * alpha]
+            white = kriging.contrasts(torch.cat([torch.stack(first, 1), images * scales[..., None]], 1).mT)
+            curvature = 0.5 * white.mT @ white
         sound = (failed == 0) & (loss + gradient.sum(-1) + curvature.sum((1, 2))).isfinite()
         if not sound.all():
             theta = theta.nan_to_num(0.0, 0.0, 0.0)
             loss[~sound], gradient[~sound], curvature[~sound] = math.inf, 0.0, 0.0
         return Score(theta, loss, gradient, curvature)
+
+    def _contract(self, slopes: list[Slopes], weights: Tensor, alpha: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """`Σ weights ∘ K_i` and, given `alpha`, `K_i α`, both before their scales, and those scales."""
+        b, n, k = len(weights), weights.shape[1], self.form.size - 2
+        sums, images, one = weights.new_zeros(b, k), weights.new_zeros(b, k, n), weights.new_ones(b, 1)
+        for block in reversed(self.blocks):
+            found = slopes.pop()()
+            groups = [found[name] for name in list(self.form.sizes)[2:]]
+            rows, start, stop = block.rows, block.rows.start, block.rows.stop
+            own = weights[:, None, rows, :stop].clone(memory_format=torch.contiguous_format)
+            own[..., :start] *= 2  # these entries stand for their mirror images too
+            if alpha is None:
+                weighted = {id(common): (own * common).view(b, -1, 1) for common in {s.common for s in groups}}
+                sums += torch.cat([s.parts.flatten(-2) @ weighted[id(s.common)] for s in groups], 1).squeeze(-1)
+                continue
+            stack = own.new_empty(b, k, *own.shape[2:])
+            for slope, part in zip(groups, stack.split(list(self.form.sizes.values())[2:], 1), strict=True):
+                torch.mul(slope.parts, slope.common, out=part)
+            sums += (stack.flatten(2) @ own.view(b, -1, 1)).squeeze(-1)
+            images[:, :, rows] += (alpha[:, None, :stop] @ stack.flatten(1, 2).mT).view(stack.shape[:3])
+            if start:
+                images[:, :, :start] += (alpha[:, None, None, rows] @ stack)[:, :, 0, :start]
+        scales = [one.expand(-1, s.parts.shape[-3]) if s.scale is None else s.scale.flatten(1) for s in groups]
+        return sums, images, torch.cat(scales, 1)
 
 
 class _Loss(torch.autograd.Function):
@@ -125,7 +143,7 @@ class _Loss(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, theta: Tensor, likelihood: RestrictedLikelihood) -> Tensor:
-        score = likelihood(theta, profile=False)
+        score = likelihood(theta, profile=False, with_curvature=False)
         ctx.save_for_backward(score.gradient)
         return score.loss
 

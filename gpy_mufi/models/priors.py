@@ -11,9 +11,9 @@ ORDER_CENTRE, ORDER_WIDTH = math.log(2.9), 0.36  # of log(1 + order): 95% of the
 LEAST_ORDER = 0.25
 
 # The share of the prior on whole orders, which theory gives to most methods, and on orders that do not converge:
-# growth like 1 / sqrt(t), and (very nearly) like log t.
+# growth nearly like 1 / t, like 1 / sqrt(t), and nearly like log t.
 WHOLE_ORDERS = {1.0: 0.16, 2.0: 0.42, 3.0: 0.04, 4.0: 0.08}
-DIVERGING_ORDERS = {-0.5: 0.005, 0.05: 0.005}
+DIVERGING_ORDERS = {-0.9: 0.03, -0.5: 0.03, 0.05: 0.05}
 
 # Independent normal laws, as (centre, width), on the entries of `theta` or on their distance from another entry.
 _LAWS: dict[str, tuple[float, float, str | None]] = {
@@ -69,4 +69,20 @@ class Prior:
         self.centre = torch.linalg.solve(differences, centres)
         self.precision = differences.T @ (differences / widths[:, None] ** 2)
         lower, upper = (form.vector({name: ends[i] for name, ends in _BOX.items()}, like) for i in (0, 1))
-        self.bounds = (lower, upper)
+        self.bounds, self._slices = (lower, upper), form.slices
+
+    def centre_at(self, theta: Tensor) -> Tensor:
+        """The mean for `b x k` vectors. It is `centre`, unless they hold an order that does not converge.
+
+        Such an error needs a large scale to grow at all, which says nothing of its other parts. Nor does its order.
+        """
+        where = self._slices
+        if "order" not in where or not (diverging := theta[:, where["order"]] < math.log1p(LEAST_ORDER / 2)).any():
+            return self.centre
+        centre = self.centre.repeat(len(theta), 1)
+        boost = -2 * theta[:, where["order"]].expm1().abs().log() * diverging
+        centre[:, where["smooth_scale"]] += boost
+        centre[:, where["slow"]] -= 10 * diverging
+        centre[:, where["bend"]] -= (boost + 2 * diverging).amax(-1, keepdim=True)
+        centre[:, where["order"]] = torch.where(diverging, theta[:, where["order"]], ORDER_CENTRE)
+        return centre

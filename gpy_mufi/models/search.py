@@ -9,11 +9,14 @@ from torch import Tensor
 
 from gpy_mufi.models.evidence import Assumptions, Landscape
 from gpy_mufi.models.likelihood import Runs, Score
+from gpy_mufi.models.posterior import Members, Posterior
 from gpy_mufi.models.priors import DIVERGING_ORDERS
+from gpy_mufi.models.trend import Trend
 
-_FIRST_RUNS, _FAMILY_RUNS = 100, 400  # the starts are compared on this many runs, and the families on this many
+_FIRST_RUNS, _FAMILY_RUNS = 50, 400  # the starts are compared on this many runs, and the families on this many
 _REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
 _ROUGHER = 2.5  # the log evidence by which a rougher family must win: exact solutions are mostly smooth
+_CONVERGING = 0.4  # an order seen on the finer runs that rules out divergence
 _RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
 
 # Order, and offsets from the prior's centre: smooth errors of three orders, and a ragged one.
@@ -46,37 +49,35 @@ def search(
 ) -> tuple[Finding, Landscape, Score]:
     """The finding, its landscape over all the runs, and the scores at its modes."""
     n = len(runs.y)
-    if earlier is not None and earlier.family in families:
-        landscape = Landscape(earlier.family, runs, assumptions)
-        if len(earlier.modes[0]) != landscape.form.size:
-            raise ValueError("warm_start has other inputs or fidelities than these runs. Leave it out.")
-        if earlier.searched <= n < _REGROWTH * earlier.searched and not any(earlier.diverging):
-            modes = _modes(landscape, runs.y.new_tensor(earlier.modes), 12 if n <= _FAMILY_RUNS else 4)
-            if len(modes.loss):
-                return earlier._replace(modes=modes.theta.tolist()), landscape, modes
-    else:
-        earlier = None
-
     landscape = Landscape(families[0], _subset(runs, _FIRST_RUNS + 5 * runs.z.shape[1]), assumptions)
+    if earlier is not None and (earlier.family not in families or len(earlier.modes[0]) != landscape.form.size):
+        earlier = None  # it is only a hint, and is about another model
+    if earlier is not None and earlier.searched <= n < _REGROWTH * earlier.searched and not any(earlier.diverging):
+        whole = Landscape(earlier.family, runs, assumptions)
+        modes = _modes(whole, runs.y.new_tensor(earlier.modes), 12 if n <= _FAMILY_RUNS else 4)
+        if len(modes.loss):
+            return earlier._replace(modes=modes.theta.tolist()), whole, modes
+
     starts = _starts(landscape)
     if earlier is not None:
         starts = torch.cat([starts, starts.new_tensor(earlier.modes[:1])])
-    modes = _modes(landscape, starts, 30)
+    final = len(landscape.likelihood.runs.y) == n
+    modes = _modes(landscape, starts, 30 if final else 10)
     if not len(modes.loss):
         raise ValueError("The covariance of these runs is singular at every start. Check the outputs for wild values.")
 
     some = _subset(runs, _FAMILY_RUNS)
     if len(some.y) > len(landscape.likelihood.runs.y):
         landscape = Landscape(families[0], some, assumptions)
-        modes = _modes(landscape, modes.theta, 12)
+        modes = _modes(landscape, modes.theta[: 2 if n <= 3 * _FIRST_RUNS else 1], 12)
     for family in families[1:] if landscape.form.d else ():
         rougher = Landscape(family, some, assumptions)
-        theta = modes.theta.clone()
+        theta = modes.theta[: 2 if n <= 3 * _FIRST_RUNS else 1].clone()
         if ((landscape.start - theta[0])[landscape.orders] > 0.5).any():  # too smooth a kernel makes orders look low
             theta = torch.cat([theta[:1], _starts(landscape)[:1]])
         for name in rougher.form.slices.keys() & {"lengthscale", "smooth_lengthscale", "error_lengthscale"}:
             theta[:, rougher.form.slices[name]] += 0.7
-        rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]))
+        rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]) - _ROUGHER)
         if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0] + _ROUGHER:
             break
         landscape, modes = rougher, rival
@@ -100,7 +101,7 @@ def _starts(landscape: Landscape) -> Tensor:
         shift = ((1 + landscape.start.new_tensor(order)) / 3).log() * landscape.free[landscape.orders]
         theta = landscape.start + form.vector(offsets | {"order": shift, "error_order": shift}, landscape.start)
         starts.append(torch.where(landscape.free, theta, landscape.start))
-    return torch.stack(starts)
+    return torch.stack(starts if landscape.free[landscape.orders].any() else starts[:2])
 
 
 def _evidence(landscape: Landscape, modes: Score) -> Tensor:
@@ -124,7 +125,12 @@ def _modes(landscape: Landscape, starts: Tensor, max_steps: int, to_beat: float 
 
 def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     """For each fidelity, whether an error that grows without bound explains the runs better than one that fades."""
-    m, best = landscape.form.m, modes.theta[:1]
+    m, runs, where = landscape.form.m, landscape.likelihood.runs, landscape.form.slices
+    if (few := _subset(runs, 2 * _FIRST_RUNS)) is not runs:  # a cheap first look mostly settles it
+        part = Landscape(landscape.form.family, few, landscape.assumptions)
+        if not any(_diverging(part, _modes(part, modes.theta[:1], 4))):
+            return [False] * m
+    best = modes.theta[:1]
     trials = [(j, order) for j in range(m) if landscape.varied[j] for order in DIVERGING_ORDERS]
     if not trials:
         return [False] * m
@@ -132,7 +138,30 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     for i, (j, order) in enumerate(trials):
         orders[i, j], free[i, landscape.orders.start + j] = order, False
     starts = landscape.with_orders(best, orders)
-    found = landscape.descend(starts, free, 20, to_beat=float(modes.loss[0]))
+    for name in ("slow", "bend"):
+        starts[:, where[name]] = landscape.prior.centre_at(starts)[:, where[name]]
+    # With lengthscales of its own, a slowly growing error could pose as a second part of the solution.
+    for name in ("lengthscale", "smooth_lengthscale"):
+        starts[:, where[name]], free[:, where[name]] = best[:, where["lengthscale"]], False
+    found = landscape.descend(starts, free, 20, hopeless=1.0, to_beat=float(modes.loss[0]))
+    for name in ("lengthscale", "smooth_lengthscale"):  # so that both sides pay for them alike
+        free[:, where[name]] = True
     odds = landscape.log_evidence(found, free) - _evidence(landscape, modes)[0]
     odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
-    return [any(odds[i] > 0 for i, trial in enumerate(trials) if trial[0] == j) for j in range(m)]
+    winners = [(trials[i][0], found.theta[i]) for i in (odds > 0).nonzero()[:, 0]]
+    return [any(k == j and not _levels_off(landscape, theta, j) for k, theta in winners) for j in range(m)]
+
+
+def _levels_off(landscape: Landscape, theta: Tensor, j: int) -> bool:
+    """Whether even a diverging fit flattens over the finer half of fidelity j, as a solver does once it is resolved."""
+    runs, d = landscape.likelihood.runs, landscape.form.d
+    levels = runs.z[:, d + j].unique()
+    levels = levels[levels > 0].log()
+    span = levels[-1] - levels[0]
+    ladder = levels[0] + torch.maximum(span / 2, levels[:3][-1] - levels[0]) * levels.new_tensor([0, 0.5, 1])
+    z = runs.z[runs.z[:, d + j].argsort()[:8]].repeat(3, 1, 1)
+    z[..., d + j] = ladder.exp()[:, None]
+    one = theta.new_ones(1)
+    mean = Posterior(landscape.form, Members(theta[None], one, one), runs, Trend(), one.expand(landscape.form.m)).at(z).mean
+    fine, coarse = mean.diff(dim=0).norm(dim=1)
+    return bool(fine < coarse * torch.exp(-_CONVERGING * (ladder[1] - ladder[0])))
