@@ -1,0 +1,100 @@
+import pytest
+import torch
+from botorch.acquisition import qNegIntegratedPosteriorVariance
+from botorch.models import SingleTaskGP
+from botorch.models.cost import AffineFidelityCostModel
+from hypothesis import given
+from hypothesis import strategies as st
+
+from gpy_mufi import IMSPEReduction, LogIMSPEReduction, PowerLawCost, Trend, fit_surrogate, imspe
+from gpy_mufi.kernels import JiKernel
+from gpy_mufi.kernels.correlation import FAMILIES
+from tests.toys import gauss_grid, preset, tensor, toy
+
+BATCH = tensor([[0.33, 0.41], [0.81, 0.67]])
+
+
+def by_quadrature(model, X):
+    """The IMSPE, and its fall from runs at `X`, from the posterior covariance."""
+    x, weights = gauss_grid(model.domain.d, *((150, 6) if model.domain.d == 1 else (8, 5)))
+    rows = torch.cat([X.expand(len(x), -1, -1), model.domain.rows(x, x.new_zeros(model.domain.m))[:, None]], 1)
+    cross = model.posterior(rows).distribution.covariance_matrix[:, -1]
+    own = model.posterior(X, observation_noise=True).distribution.covariance_matrix
+    return weights @ cross[:, -1], weights @ (cross[:, :-1] * torch.linalg.solve(own, cross[:, :-1].T).T).sum(1)
+
+
+def test_reference_values(reference):
+    case, model = reference
+    candidates, criterion = tensor(case["candidates"]), IMSPEReduction(model)
+    found = {
+        "imspe": imspe(model),
+        "reduction": criterion(candidates[:, None]),
+        "joint_reduction_of_first_two": criterion(candidates[None, :2])[0],
+    }
+    torch.testing.assert_close(found, {name: tensor(case["expected"][name]) for name in found}, rtol=case["rtol"], atol=0)
+
+
+@pytest.mark.parametrize("kernel", FAMILIES)
+@pytest.mark.parametrize("trend", [Trend(), Trend(2, 1), Trend(mean=0.0)], ids=["constant", "quadratic", "known"])
+def test_closed_form_matches_quadrature(kernel, trend):
+    model = preset(kernel=kernel, trend=trend)
+    found = imspe(model), IMSPEReduction(model)(BATCH[None])[0]
+    torch.testing.assert_close(found, by_quadrature(model, BATCH), rtol=1e-4, atol=0)
+
+
+@pytest.mark.parametrize(("d", "n", "ragged"), [(1, 12, 0.1), (1, 30, 0.0), (2, 25, 0.1), (2, 120, 0.0)])
+def test_the_averaged_model_matches_quadrature_even_when_converged(d, n, ragged):
+    X, Y, columns = toy(n, d, ragged=ragged)
+    model, batch = fit_surrogate(X, Y, **columns), toy(2, d, seed=5)[0]
+    found = imspe(model), IMSPEReduction(model)(batch[None])[0]
+    torch.testing.assert_close(found, by_quadrature(model, batch), rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("options", [{"fidelity_kernel": JiKernel()}, {"train_Yvar": torch.full((10, 1), 0.01)}])
+def test_other_kernels_and_noise(options):
+    model = preset(**options)
+    torch.testing.assert_close(IMSPEReduction(model)(BATCH[None])[0], by_quadrature(model, BATCH)[1], rtol=1e-6, atol=0)
+
+
+def test_reduction_is_imspe_before_minus_after_and_pending_runs_are_free():
+    model, cost = preset(), PowerLawCost(2.0)
+    first, both = (imspe(model.condition_on_observations(BATCH[:q], torch.randn(q, 1))) for q in (1, 2))
+    torch.testing.assert_close(IMSPEReduction(model, cost)(BATCH[None])[0], (imspe(model) - both) / (0.41**-2 + 0.67**-2))
+    torch.testing.assert_close(IMSPEReduction(model, cost, BATCH[:1])(BATCH[None, 1:])[0], (first - both) * 0.67**2)
+
+
+def test_agreement_with_botorchs_integrated_variance():
+    model, x = preset(), (torch.arange(400).double()[:, None] + 0.5) / 400
+    theirs = qNegIntegratedPosteriorVariance(model, torch.cat([x, 0 * x], 1))(BATCH[:, None])
+    torch.testing.assert_close(IMSPEReduction(model)(BATCH[:, None]) - imspe(model), theirs, rtol=1e-3, atol=0)
+
+
+@given(st.sampled_from(FAMILIES), st.floats(0.02, 0.98), st.integers(1, 3), st.integers(1, 2), st.integers(0, 50))
+def test_reductions_lie_between_zero_and_the_imspe(kernel, gamma, d, m, seed):
+    model = preset(12, d, m, seed, gamma, kernel=kernel, nugget=1e-10)
+    X = torch.cat([toy(8, d, m, seed=seed + 1)[0], model.train_inputs[0][:4]])
+    for q in (1, 3):
+        values = IMSPEReduction(model)(X.view(-1, q, d + m))
+        assert ((values >= 0) & (values <= imspe(model))).all()
+        assert LogIMSPEReduction(model)(X.view(-1, q, d + m)).isfinite().all()
+
+
+@pytest.mark.parametrize("kernel", FAMILIES)
+@pytest.mark.parametrize("q", [1, 2])
+def test_gradcheck(kernel, q):
+    criterion = LogIMSPEReduction(preset(kernel=kernel, trend=Trend(1, 0)), PowerLawCost(2.0), tensor([[0.5, 0.9]]))
+    assert torch.autograd.gradcheck(criterion, BATCH[None, :q].clone().requires_grad_())
+
+
+def test_every_kind_of_cost():
+    model = preset()
+    free = IMSPEReduction(model)(BATCH[None])
+    torch.testing.assert_close(IMSPEReduction(model, lambda X: X[..., 0])(BATCH[None]), free / 1.14)
+    torch.testing.assert_close(IMSPEReduction(model, AffineFidelityCostModel({1: -1.0}, 2.0))(BATCH[None]), free / 2.92)
+    with pytest.raises(ValueError, match="must be positive"):
+        IMSPEReduction(model, lambda X: X[..., 0] - 0.5)(BATCH[None])
+
+
+def test_other_models_are_refused():
+    with pytest.raises(ValueError, match="qNegIntegratedPosteriorVariance"):
+        IMSPEReduction(SingleTaskGP(*toy()[:2]))

@@ -1,0 +1,61 @@
+import pytest
+import torch
+
+from gpy_mufi import IMSPEReduction, PowerLawCost, fit_surrogate, initial_design, load_problem, propose
+from tests.toys import preset, tensor, toy
+
+COST = PowerLawCost(2.0)
+
+
+def poisson(X):
+    return tensor([load_problem("poisson").solve(x=2 * x - 1, h=t / 4) for x, t in X.tolist()])
+
+
+def two_inputs(X):
+    return (3 * X[:, 0]).sin() * X[:, 1].exp() + X[:, 2] ** 2 * (0.3 + 0.05 * (25 * X[:, 2] + 5 * X[:, 0]).sin())
+
+
+@pytest.mark.parametrize(("solve", "d", "steps"), [(poisson, 1, 101), (two_inputs, 2, 17)])
+def test_it_reaches_the_best_of_a_dense_grid_along_a_campaign(solve, d, steps):
+    bounds = tensor([[0.0] * d + [0.3], [1.0] * (d + 1)])
+    grid = torch.cartesian_prod(*[torch.linspace(0, 1, steps).double()] * d, torch.linspace(0.3, 1, 20).double())
+    X, model, shares = initial_design(bounds, COST, 30), None, []
+    for _ in range(20):
+        model = fit_surrogate(X, solve(X), bounds=bounds, warm_start=model)
+        new, criterion = propose(model, COST), IMSPEReduction(model, COST)
+        shares.append(float(criterion(new[None]) / criterion(grid[:, None]).max()))
+        X = torch.cat([X, new])
+    assert sum(share >= 0.99 for share in shares) >= 19, shares
+
+
+@pytest.mark.parametrize("levels", [[0.25, 0.5, 1.0], [1 / n for n in range(1, 400)]], ids=["few", "many"])
+def test_levels_are_searched_exactly(levels):
+    model = preset()
+    new, criterion = propose(model, COST, levels={1: levels}), IMSPEReduction(model, COST)
+    grid = torch.cartesian_prod(torch.linspace(0, 1, 41).double(), tensor(levels))
+    assert new[0, 1].item() in levels
+    assert criterion(new[None]) >= 0.999 * criterion(grid[:, None]).max()
+
+
+def test_a_batch_is_distinct_and_within_the_budget():
+    found = propose(preset(), COST, q=20, budget=12)
+    assert 11 < COST(found[:, 1:]).sum() <= 12 + 1e-9
+    assert torch.pdist(found).min() > 1e-3
+    with pytest.raises(ValueError, match="budget of 0.5"):
+        propose(preset(), COST, budget=0.5)
+
+
+def test_pending_avoided_and_doomed_runs_are_left_alone():
+    model = preset()
+    first = propose(model, COST)
+    assert (propose(model, COST, X_pending=first) - first).norm() > 0.05
+    assert (propose(model, COST, avoid=first) - first).norm() > 1e-4
+    doomed = propose(model, COST, success=lambda X: torch.sigmoid(50 * ((X[..., 0] - first[0, 0]).abs() - 0.3)))
+    assert abs(doomed[0, 0] - first[0, 0]) > 0.2
+
+
+def test_it_repeats_itself_and_leaves_the_global_generator_alone():
+    X, Y, columns = toy(12, d=2)
+    state = torch.get_rng_state()
+    assert propose(fit_surrogate(X, Y, **columns), COST).equal(propose(fit_surrogate(X, Y, **columns), COST))
+    assert torch.get_rng_state().equal(state)
