@@ -75,9 +75,12 @@ class _Plan:
         self.space, self.cost, self.random, self.d, self.m = space, cost, random, space.d, space.m
         self.seed = int(random.integers(2**31))
 
+    def _rows(self, t: np.ndarray) -> Tensor:
+        cube = np.hstack([np.full((len(t), self.d), 0.5), t])
+        return self.space.allowed_rows(torch.as_tensor(cube).to(self.space.span))
+
     def _costs(self, t: np.ndarray) -> np.ndarray:
-        cube = torch.as_tensor(np.hstack([np.full((len(t), self.d), 0.5), t])).to(self.space.span)
-        return cost_of(self.cost, self.space.domain, self.space.allowed_rows(cube)).detach().cpu().numpy()
+        return cost_of(self.cost, self.space.domain, self._rows(t)).detach().cpu().numpy()
 
     def price(self, t: np.ndarray) -> float:
         return float(self._costs(t).sum())
@@ -139,9 +142,11 @@ class _Plan:
         """MaxPro's fidelities, with each input used at two of them: one from the finer half, one from the coarser."""
         t = self._fill(self._even(self._largest(self._even, budget, most)), budget, most)
         t = t[np.argsort(-self._costs(t), kind="stable")]
-        count = math.ceil(len(t) / _REPEATS)
-        inputs = self._with_inputs(t[:count])[:, : self.d]
-        return np.hstack([inputs[np.arange(len(t)) % count], t])
+        rows, sizes = np.arange(len(t)), self._rows(t)
+        partner = rows % math.ceil(len(t) / _REPEATS)
+        partner = np.where((sizes == sizes[partner]).all(1).cpu(), rows, partner)  # it would be the same run twice
+        firsts, index = np.unique(partner, return_inverse=True)
+        return np.hstack([self._with_inputs(t[firsts])[index, : self.d], t])
 
     def nested(self, budget: float, most: int, coupled: bool = False) -> np.ndarray:
         """Evenly spaced levels, each with half the inputs of the coarser one before it."""

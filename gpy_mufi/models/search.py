@@ -148,17 +148,20 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
         free[:, where[name]] = True
     odds = landscape.log_evidence(found, free) - _evidence(landscape, modes)[0]
     odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
-    winners = [(trials[i][0], found.theta[i]) for i in (odds > 0).nonzero()[:, 0]]
-    return [any(k == j and not _levels_off(landscape, theta, j) for k, theta in winners) for j in range(m)]
+    diverging = [False] * m
+    for (j, _), theta, lead in zip(trials, found.theta, odds.tolist(), strict=True):
+        shares = (0.5,) if lead > _RIVAL else (0.5, 1.0)  # a slight lead does not overrule the trend of all the runs
+        diverging[j] |= lead > 0 and not any(_levels_off(landscape, theta, j, share) for share in shares)
+    return diverging
 
 
-def _levels_off(landscape: Landscape, theta: Tensor, j: int) -> bool:
-    """Whether even a diverging fit flattens over the finer half of fidelity j, as a solver does once it is resolved."""
+def _levels_off(landscape: Landscape, theta: Tensor, j: int, share: float) -> bool:
+    """Whether even a diverging fit flattens over the finest `share` of fidelity j, as a solver does once resolved."""
     runs, d = landscape.likelihood.runs, landscape.form.d
     levels = runs.z[:, d + j].unique()
     levels = levels[levels > 0].log()
     span = levels[-1] - levels[0]
-    ladder = levels[0] + torch.maximum(span / 2, levels[:3][-1] - levels[0]) * levels.new_tensor([0, 0.5, 1])
+    ladder = levels[0] + torch.maximum(share * span, levels[:3][-1] - levels[0]) * levels.new_tensor([0, 0.5, 1])
     z = runs.z[runs.z[:, d + j].argsort()[:8]].repeat(3, 1, 1)
     z[..., d + j] = ladder.exp()[:, None]
     one = theta.new_ones(1)

@@ -16,7 +16,7 @@ BATCH = tensor([[0.33, 0.41], [0.81, 0.67]])
 
 def by_quadrature(model, X):
     """The IMSPE, and its fall from runs at `X`, from the posterior covariance."""
-    x, weights = gauss_grid(model.domain.d, *((150, 6) if model.domain.d == 1 else (8, 5)))
+    x, weights = gauss_grid(model.domain.d, *((1000, 2) if model.domain.d == 1 else (8, 5)))
     rows = torch.cat([X.expand(len(x), -1, -1), model.domain.rows(x, x.new_zeros(model.domain.m))[:, None]], 1)
     cross = model.posterior(rows).distribution.covariance_matrix[:, -1]
     own = model.posterior(X, observation_noise=True).distribution.covariance_matrix

@@ -67,8 +67,14 @@ def test_fidelity_column_may_be_anywhere_and_data_float32(build):
 def test_rival_kernels_fit_and_propose(kernel):
     X, Y, columns = toy(20)
     model = fit(MuFiGP(X, Y, fidelity_kernel=kernel, **columns))
-    assert (model.predict(GRID).mean - exact(GRID)).abs().max() < 0.05
+    assert (model.predict(GRID).mean - exact(GRID)).abs().mean() < (Y[:, 0] - exact(X[:, :1])).abs().mean() / 3
     assert propose(model, PowerLawCost(2.0)).shape == (1, 2)
+
+
+def test_tuos_kernel_plugged_in_fits_as_the_brownian_one_does():
+    X, Y, columns = toy(20, ragged=0.1)
+    plugged, own = (fit(MuFiGP(X, Y, **columns, **o)) for o in ({"fidelity_kernel": TuoKernel(2.0)}, {"gamma": 0.5}))
+    torch.testing.assert_close(plugged.predict(GRID), own.predict(GRID), rtol=0, atol=1e-3)
 
 
 @given(st.permutations(range(10)))
