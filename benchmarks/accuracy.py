@@ -39,13 +39,25 @@ def report(records: list[Record]) -> None:
     groups = {half: [p for p in present if CASES[p].half == half] for half in ("development", "held-out")}
     groups = {name: group for name, group in (groups | {"all": present}).items() if group}
     print_table(
-        ["problem", "seeds", "order", "learned", "RMSE", *(f"{m} / ours" for m in RIVALS), "coverage", "CRPS", "warned"],
+        [
+            "problem",
+            "seeds",
+            "order",
+            "learned",
+            "RMSE",
+            *(f"{m} / ours" for m in RIVALS),
+            "coverage",
+            "CRPS",
+            "warned",
+        ],
         [
             [
                 p,
                 len(pick(records, "rmse", problem=p, method="default")),
                 ", ".join(f"{order:.2g}" for order in CASES[p].order),
-                ", ".join(f"{order:.2g}" for order in np.median(pick(records, "order", problem=p, method="default"), 0)),
+                ", ".join(
+                    f"{order:.2g}" for order in np.median(pick(records, "order", problem=p, method="default"), 0)
+                ),
                 typical("rmse", p, "default"),
                 *ratios("rmse", [p]),
                 coverage([p], "default"),
@@ -58,7 +70,9 @@ def report(records: list[Record]) -> None:
     for field in ("rmse", "crps"):
         header = [f"{field.upper()} over ours", *RIVALS]
         print_table(header, [[name, *ratios(field, group)] for name, group in groups.items()])
-    print_table(["coverage", *METHODS], [[name, *(coverage(group, m) for m in METHODS)] for name, group in groups.items()])
+    print_table(
+        ["coverage", *METHODS], [[name, *(coverage(group, m) for m in METHODS)] for name, group in groups.items()]
+    )
 
 
 def main() -> None:

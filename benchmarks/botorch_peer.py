@@ -9,9 +9,8 @@ from torch import Tensor
 
 from benchmarks.runner import Record
 from benchmarks.task import Task, scores
-from gpy_mufi.models.domain import sobol
 from gpy_mufi.acquisition.search_space import SearchSpace
-from gpy_mufi.models.domain import Domain
+from gpy_mufi.models.domain import Domain, sobol
 
 
 def to_peer(domain: Domain, X: Tensor) -> Tensor:
@@ -20,7 +19,9 @@ def to_peer(domain: Domain, X: Tensor) -> Tensor:
     return torch.cat([z[..., : domain.d], 1 - z[..., domain.d :]], -1)
 
 
-def fit_peer(Z: Tensor, y: Tensor, m: int, earlier: SingleTaskMultiFidelityGP | None = None) -> SingleTaskMultiFidelityGP:
+def fit_peer(
+    Z: Tensor, y: Tensor, m: int, earlier: SingleTaskMultiFidelityGP | None = None
+) -> SingleTaskMultiFidelityGP:
     """The peer on rows whose last `m` columns are fidelities. Its default kernel can be indefinite, so is not used."""
     columns = list(range(Z.shape[1] - m, Z.shape[1]))
     model = SingleTaskMultiFidelityGP(Z, y[:, None], data_fidelities=columns, linear_truncated=False)

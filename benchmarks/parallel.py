@@ -18,7 +18,9 @@ FAILING = {
 
 
 def response(a: float, b: float, h: float) -> float:
-    return math.sin(4 * a) + math.sin(4 * b) + 0.3 * h**2 * math.cos(3 * (a + b)) + 0.02 * h**2 * math.sin(40 * h + 9 * a)
+    return (
+        math.sin(4 * a) + math.sin(4 * b) + 0.3 * h**2 * math.cos(3 * (a + b)) + 0.02 * h**2 * math.sin(40 * h + 9 * a)
+    )
 
 
 def study(budget: float, seed: int) -> Campaign:

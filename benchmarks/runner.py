@@ -27,7 +27,9 @@ def parser(description: str | None, seeds: int = 10) -> argparse.ArgumentParser:
     return options
 
 
-def run_jobs(name: str, jobs: Iterable[Record], work: Callable[..., Record], options: argparse.Namespace) -> list[Record]:
+def run_jobs(
+    name: str, jobs: Iterable[Record], work: Callable[..., Record], options: argparse.Namespace
+) -> list[Record]:
     """Each job joined with `work(**job)`. Results are appended to a file, and a job found there is not run again."""
     torch.set_num_threads(1)
     threadpool_limits(1)

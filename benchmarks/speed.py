@@ -78,7 +78,10 @@ def likelihood(n: int, d: int) -> Record:
     plain, surrogate = MuFiGP(X, y, nugget=1e-6, **options), fit_surrogate(X[:50], y[:50], kernel="gaussian", **options)
     surrogate.set_train_data(X, y, strict=False)
     mll, full = RestrictedMarginalLogLikelihood(plain.likelihood, plain), surrogate._restricted_likelihood()
-    times = [seconds(action, 9 if n < 1000 else 3) for action in (lambda: mll().backward(), lambda: full(surrogate.theta[:1]))]
+    times = [
+        seconds(action, 9 if n < 1000 else 3)
+        for action in (lambda: mll().backward(), lambda: full(surrogate.theta[:1]))
+    ]
     unit = factorisation(n)
     return {"factorisation, s": unit, "MuFiGP / that": times[0] / unit, "Surrogate / that": times[1] / unit}
 
@@ -91,7 +94,12 @@ def growth(n: int, d: int, m: int) -> Record:
     warm = seconds(lambda: step(X, y, warm_start=model, **options))
     model.predict(X[:1, :d])
     add = seconds(lambda: model.condition_on_observations(X[-1:], y[-1:, None]).predict(X[:1, :d]), 3)
-    return {"cold fit, s": fit, "warm step, s": warm, "in factorisations": warm / factorisation(n), "adding a run, s": add}
+    return {
+        "cold fit, s": fit,
+        "warm step, s": warm,
+        "in factorisations": warm / factorisation(n),
+        "adding a run, s": add,
+    }
 
 
 def prediction(n: int, d: int, points: int) -> Record:

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gpy_mufi import PowerLawCost, initial_design
-from gpy_mufi.models.domain import sobol
 from gpy_mufi.campaign.space import Space
+from gpy_mufi.models.domain import sobol
 from gpy_mufi.problems import Problem
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from botorch.fit import fit_gpytorch_mll
 
-from gpy_mufi import Hyperparameters, MuFiGP, RestrictedMarginalLogLikelihood
+from gpy_mufi import Campaign, Hyperparameters, MuFiGP, PowerLawCost, RestrictedMarginalLogLikelihood
 
 
 def tensor(values):
@@ -50,3 +50,9 @@ def gauss_grid(d, panels=40, size=6):
 
 def solver(x, h):
     return math.sin(3 * x) + 0.4 * h**2 * math.cos(2 * x)
+
+
+def small_campaign(**options):
+    """A campaign for `solver`, whose cheapest run costs 1."""
+    settings = {"inputs": {"x": (0, 1)}, "fidelities": {"h": (0.25, 1)}, "cost": PowerLawCost(2.0), "budget": 24}
+    return Campaign(**settings | options)

@@ -23,7 +23,9 @@ def run_method(study: Study, method: str, seed: int) -> Record:
         return methods.plain(study.task, seed, active=method.startswith("AL"), gamma=gamma, **study.options)
     if method.startswith("SF"):
         trend = study.options.get("trend")
-        return methods.single_fidelity(study.task, seed, int(method[3:]), study.initial, **{"trend": trend} if trend else {})
+        return methods.single_fidelity(
+            study.task, seed, int(method[3:]), study.initial, **{"trend": trend} if trend else {}
+        )
     return {"stacking": stacking, "default": methods.default}[method](study.task, seed)
 
 

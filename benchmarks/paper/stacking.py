@@ -60,7 +60,10 @@ class Stack:
         self.costs = task.cost(self.levels).numpy()
         self.points = qmc.Sobol(self.d, seed=seed).random_base2(9)[: int(task.budget / self.costs[0])]
         lower, upper = task.space.bounds[:, : self.d].numpy()
-        self.inputs, self.probes = lower + (upper - lower) * self.points, (task.test_points.numpy() - lower) / (upper - lower)
+        self.inputs, self.probes = (
+            lower + (upper - lower) * self.points,
+            (task.test_points.numpy() - lower) / (upper - lower),
+        )
         self.run, self.fit, self.power = cache(self._run), cache(self._fit), cache(self._power)
 
     def _run(self, level: int, i: int) -> float:
@@ -74,7 +77,9 @@ class Stack:
 
     def _power(self, kernel: Kernel) -> np.ndarray:
         """The L2 norm of the power function after each number of points, from 1."""
-        white = solve_triangular(np.linalg.cholesky(kernel.gram(self.points)), kernel(self.points, self.probes), lower=True)
+        white = solve_triangular(
+            np.linalg.cholesky(kernel.gram(self.points)), kernel(self.points, self.probes), lower=True
+        )
         return np.sqrt((1 - np.cumsum(white**2, 0)).mean(1).clip(0))
 
     def _share_out(self, sizes: np.ndarray, tolerance: float) -> np.ndarray | None:
@@ -88,7 +93,10 @@ class Stack:
             wanted = np.maximum.accumulate(wanted[::-1])[::-1]  # nested: no level has more runs than a coarser one
             if wanted @ costs > self.task.budget or wanted[0] > len(self.points):
                 break
-            if sum(fit.norm * self.power(fit.kernel)[n - 1] for fit, n in zip(fits, wanted, strict=True)) <= tolerance / 2:
+            if (
+                sum(fit.norm * self.power(fit.kernel)[n - 1] for fit, n in zip(fits, wanted, strict=True))
+                <= tolerance / 2
+            ):
                 return wanted
         return None
 
@@ -108,7 +116,10 @@ class Stack:
             if pilot * self.costs[: len(sizes) + 1].sum() > self.task.budget:
                 break
             sizes = np.append(sizes, pilot)
-            if sizes @ self.costs[: len(sizes)] > self.task.budget or (sizes := self._share_out(sizes, tolerance)) is None:
+            if (
+                sizes @ self.costs[: len(sizes)] > self.task.budget
+                or (sizes := self._share_out(sizes, tolerance)) is None
+            ):
                 return None
         return sizes
 

@@ -35,7 +35,11 @@ class PowerLawCost:
             raise ValueError(f"exponents must be 0 or more, not {powers.tolist()}: a cost of t^-2 has the exponent 2.")
         if not (0 < scale < math.inf and 0 <= overhead < math.inf):
             raise ValueError(f"A cost must be positive: scale above 0, overhead 0 or more, not {scale} and {overhead}.")
-        for name, value in (("exponents", tuple(powers.tolist())), ("scale", float(scale)), ("overhead", float(overhead))):
+        for name, value in (
+            ("exponents", tuple(powers.tolist())),
+            ("scale", float(scale)),
+            ("overhead", float(overhead)),
+        ):
             object.__setattr__(self, name, value)
 
     def __call__(self, t: Any) -> Tensor:

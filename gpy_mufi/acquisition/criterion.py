@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from botorch.acquisition import AcquisitionFunction
+from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.models.model import Model, ModelList
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
@@ -107,3 +108,11 @@ class LogIMSPEReduction(IMSPEReduction):
         """The value of each of `b x q x (d + m)` batches of runs, of shape `b`."""
         reduction, unit, cost = self._parts(X)
         return (reduction + 1e-300).log() + unit.log() - cost.clamp_max(1e300).log()
+
+
+@acqf_input_constructor(IMSPEReduction, LogIMSPEReduction)
+def _construct_inputs(
+    model: Model, cost: Cost = None, X_pending: Tensor | None = None, target_fidelities: Any = None
+) -> dict[str, Any]:
+    """For BoTorch's registry. Ax passes `target_fidelities`, but the target here is always the exact solution."""
+    return {"model": model, "cost": cost, "X_pending": X_pending}

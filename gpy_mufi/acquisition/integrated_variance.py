@@ -31,7 +31,12 @@ class IntegratedVariance:
         self.d, self.prior = form.d, posterior.shares.sum()
         self.further = 0 if update is None else len(update.sites.z)
         centres = (z if update is None else torch.cat([update.sites.z, z]))[:, : self.d]
-        self._basis = (form.family, posterior.values["lengthscale"][0], centres, posterior.trend._solution_powers(self.d))
+        self._basis = (
+            form.family,
+            posterior.values["lengthscale"][0],
+            centres,
+            posterior.trend._solution_powers(self.d),
+        )
         if update is not None:
             own, coefficients = posterior.expansion(update.sites)
             self.learned = solve_triangular(update.root, torch.cat([torch.diag(own), coefficients], -1), upper=False)
@@ -69,7 +74,9 @@ class IntegratedVariance:
             if rounding < _TRUSTED * value:
                 return value
             ceiling = value + 10 * rounding
-        value = self.prior + sum(self._features(part).square().sum(0) @ signs for part in self.spectral.basis.T.split(512))
+        value = self.prior + sum(
+            self._features(part).square().sum(0) @ signs for part in self.spectral.basis.T.split(512)
+        )
         return torch.minimum(value, ceiling).clamp_min(_EPSILON * self.prior)
 
     def reduction(self, z: Tensor) -> Tensor:

@@ -18,9 +18,8 @@ from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, affordable, cost_of
 from gpy_mufi.acquisition.criterion import LogIMSPEReduction, outputs_of
-from gpy_mufi.models.domain import sobol
 from gpy_mufi.acquisition.search_space import Levels, SearchSpace, nearest
-from gpy_mufi.models.domain import Domain
+from gpy_mufi.models.domain import Domain, sobol
 
 _STARTS = 8
 _SWEEP, _RIDGES = 20, 40  # steps across a continuous fidelity, and the most known levels tried beside them
@@ -101,7 +100,11 @@ class _CubeCriterion(AcquisitionFunction):
     """
 
     def __init__(
-        self, criterion: LogIMSPEReduction, space: SearchSpace, known: Tensor, success: Callable[[Tensor], Tensor] | None
+        self,
+        criterion: LogIMSPEReduction,
+        space: SearchSpace,
+        known: Tensor,
+        success: Callable[[Tensor], Tensor] | None,
     ) -> None:
         super().__init__(criterion.model)
         self.criterion, self.space, self.known, self.success = criterion, space, known, success

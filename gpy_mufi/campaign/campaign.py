@@ -72,7 +72,9 @@ class Campaign:
         cheapest = Planner(Ledger(start), cost).cheapest
         for name, value in (("budget", limits["budget"]), ("initial_budget", settings["initial_budget"])):
             if value is not None and not affordable(cheapest, value):
-                raise ValueError(f"The {name}, {value:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it.")
+                raise ValueError(
+                    f"The {name}, {value:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it."
+                )
         if (settings["initial_budget"] or 0) > limits["budget"]:
             raise ValueError(f"initial_budget, {initial_budget:g}, is above the budget, {budget:g}. Lower it.")
         if path is not None:
@@ -83,7 +85,9 @@ class Campaign:
             if limits["budget"] < self._ledger.limits["budget"]:
                 found.append(f"budget is {self.budget:g} in the journal and can only be raised, but is {budget:g} here")
             if found:
-                raise ValueError(f"{path} holds another campaign: {'; '.join(found)}. Restore that, or use a new folder.")
+                raise ValueError(
+                    f"{path} holds another campaign: {'; '.join(found)}. Restore that, or use a new folder."
+                )
             if limits != self._ledger.limits:
                 self._record({"event": "limits", "limits": limits})
 
@@ -190,7 +194,9 @@ class Campaign:
         with self._synced() as ledger:
             limits = checked_limits(**ledger.limits | {"budget": value})
             if limits["budget"] < ledger.limits["budget"]:
-                raise ValueError(f"The budget is {ledger.limits['budget']:g} and can only be raised, not set to {value:g}.")
+                raise ValueError(
+                    f"The budget is {ledger.limits['budget']:g} and can only be raised, not set to {value:g}."
+                )
             self._record({"event": "limits", "limits": limits})
 
     @property

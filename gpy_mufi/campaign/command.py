@@ -111,7 +111,9 @@ class Command:
             status = self._programs.run(arguments, folder, environment, self.timeout)
             if status:
                 raise SimulatorError(f"was ended by signal {-status}" if status < 0 else f"exited with status {status}")
-            return _read_result(folder / (fill(self.result, values) if self.result else "stdout.log"), bool(self.result))
+            return _read_result(
+                folder / (fill(self.result, values) if self.result else "stdout.log"), bool(self.result)
+            )
         except subprocess.TimeoutExpired:
             cause = f"timed out after {self.timeout:g} s"
         except SimulatorError as error:

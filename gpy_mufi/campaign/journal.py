@@ -83,7 +83,9 @@ class Journal:
             except OSError as error:
                 with contextlib.suppress(OSError):
                     file.truncate(self._end)
-                message = f"Cannot write to {self.file} ({error.strerror}). Make room and carry on. Not recorded: {text}"
+                message = (
+                    f"Cannot write to {self.file} ({error.strerror}). Make room and carry on. Not recorded: {text}"
+                )
                 raise OSError(error.errno, message[:1000]) from None
         if not self._end and sys.platform != "win32":  # a new file survives a power cut once its folder is synced too
             descriptor = os.open(self.file.parent, os.O_RDONLY)

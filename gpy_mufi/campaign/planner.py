@@ -98,7 +98,9 @@ class Planner:
 
         def fit(index: int, name: str) -> Surrogate:
             options = self.space.features | {"order": settings["order"], "learn_noise": settings["learn_noise"]}
-            model = Surrogate(self._rows(done), [run.outputs[name] for run in done], bounds=self.space.bounds, **options)
+            model = Surrogate(
+                self._rows(done), [run.outputs[name] for run in done], bounds=self.space.bounds, **options
+            )
             model.name_columns(self.space.names, name)
             model._fit(findings[index] if findings else None)
             return model
@@ -125,7 +127,9 @@ class Planner:
                 row = self.space.rows([point])
                 if affordable(float(self.price(row)), self.left) and not self.search.repeats(row, self._taken()):
                     return self._ask(row[0], "part of the initial design")
-            return self._best_run() if self.can_fit else self._far_run("far from all others, as too few are done to fit")
+            return (
+                self._best_run() if self.can_fit else self._far_run("far from all others, as too few are done to fit")
+            )
 
     def _ask(self, row: Tensor, why: str) -> Event:
         point, cost = self.space.point(row), float(self.price(row[None]))
@@ -162,7 +166,12 @@ class Planner:
         # Past a few dozen runs the criterion spends a large budget better than a design does.
         most = MAX_RUNS if settings["initial_budget"] else 20 * (d + m) + 10 if d else 4 * m
         most = min(most, max(3, (self.ledger.limits["max_runs"] or 3 * MAX_RUNS) // 3))
-        options = {"design": settings["design"], "seed": settings["seed"], "levels": self.space.levels, "max_runs": most}
+        options = {
+            "design": settings["design"],
+            "seed": settings["seed"],
+            "levels": self.space.levels,
+            "max_runs": most,
+        }
         X = initial_design(self.space.bounds, self.cost, budget, **self.space.features, **options)
         return {"event": "plan", "points": [self.space.point(row) for row in X]}
 
@@ -222,7 +231,11 @@ class Planner:
         except NothingToProposeError:
             return self._stop()
         with torch.no_grad():
-            falls = (float(IMSPEReduction(m, None, pending)(X)) / rmse[n] ** 2 for n, m in zip(rmse, models, strict=True))
-            gains = (f"{min(fall, 1):.1%} off the mean squared error of {n}" for n, fall in zip(rmse, falls, strict=True))
+            falls = (
+                float(IMSPEReduction(m, None, pending)(X)) / rmse[n] ** 2 for n, m in zip(rmse, models, strict=True)
+            )
+            gains = (
+                f"{min(fall, 1):.1%} off the mean squared error of {n}" for n, fall in zip(rmse, falls, strict=True)
+            )
             event = self._ask(X[0], f"the most gain for its cost: it should take {' and '.join(gains)}")
         return event | {"rmse": rmse, "fits": [m._finding()._asdict() for m in models]}  # type: ignore[union-attr]

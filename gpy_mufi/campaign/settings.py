@@ -39,7 +39,9 @@ def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
         "seed": whole("seed", given["seed"], 0),
     }
     try:
-        return json.loads(json.dumps({"inputs": space.inputs, "fidelities": space.fidelities} | settings, allow_nan=False))
+        return json.loads(
+            json.dumps({"inputs": space.inputs, "fidelities": space.fidelities} | settings, allow_nan=False)
+        )
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be plain data that JSON can hold: {error}") from None
 

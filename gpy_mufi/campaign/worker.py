@@ -22,7 +22,9 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def evaluate(simulate: Simulator, point: dict[str, float], run_id: int, path: Path | None, threads: int | None) -> Outcome:
+def evaluate(
+    simulate: Simulator, point: dict[str, float], run_id: int, path: Path | None, threads: int | None
+) -> Outcome:
     """Run the simulator. The outcome is also left in the campaign's folder, in case the campaign dies before it hears."""
     start, answer, failure = time.perf_counter(), None, None
     try:

@@ -51,7 +51,9 @@ def _table_options(parser: argparse.ArgumentParser) -> None:
     add("--inputs", type=_names, default=[], metavar="A,B", help="input columns; none for a mesh-convergence study")
     add("--fidelities", type=_names, required=True, metavar="H", help="columns of mesh sizes or time steps")
     add("--outputs", type=_names, required=True, metavar="Y", help="output columns")
-    add("--order", type=_numbers, metavar="P", help="the convergence order, or one for each fidelity (default: learned)")
+    add(
+        "--order", type=_numbers, metavar="P", help="the convergence order, or one for each fidelity (default: learned)"
+    )
     add("--log-inputs", type=_names, default=[], metavar="A", help="inputs that act on a log scale")
     add("--learn-noise", action="store_true", help="the outputs are noisy")
     add("--bounds", type=_named_numbers, action="append", default=[], metavar="NAME=LOW,HIGH", help="a column's range")

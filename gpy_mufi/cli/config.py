@@ -75,7 +75,9 @@ class Config:
             raise ValueError(f"[simulator] has both {kinds[0]} and {kinds[1]}. Keep one.")
         if kinds == ["problem"]:
             return load_problem(simulator.pop("problem"), **simulator)
-        known = {"command": _COMMAND, "function": ("function",)}[kinds[0]] if kinds else (*_COMMAND, "function", "problem")
+        known = (
+            {"command": _COMMAND, "function": ("function",)}[kinds[0]] if kinds else (*_COMMAND, "function", "problem")
+        )
         _check_keys(simulator, known, "[simulator]")
         return None
 

@@ -10,7 +10,9 @@ from gpy_mufi.report.results import prediction_columns
 from gpy_mufi.tables import read_table, write_table
 
 
-def print_predictions(model: Any, inputs: list[str], default: Any, options: Namespace, more: dict | None = None) -> None:
+def print_predictions(
+    model: Any, inputs: list[str], default: Any, options: Namespace, more: dict | None = None
+) -> None:
     """At the points of `--at`, or else at the default ones."""
     x = default
     if options.at is not None:

@@ -117,7 +117,9 @@ def suggest(options: Namespace) -> None:
     # A table of one level, or of nothing but levels, can only be improved by a finer mesh.
     lacking = not d or (table.X[:, d:].min(0) == table.X[:, d:].max(0)).any()
     bounds = _bounds(table, options, finer=2.0 if lacking else 1.0)
-    X = propose(_fit(table, options), cost, q=options.q, bounds=bounds, levels=levels, budget=options.budget, seed=options.seed)
+    X = propose(
+        _fit(table, options), cost, q=options.q, bounds=bounds, levels=levels, budget=options.budget, seed=options.seed
+    )
     columns: dict[str, Any] = dict(zip(names, X.T.tolist(), strict=True))
     if options.dimension:
         columns[names[d]] = [round(h**-options.dimension) for h in columns[names[d]]]

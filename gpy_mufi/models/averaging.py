@@ -38,7 +38,7 @@ def average(landscape: Landscape, modes: Score, diverging: list[bool]) -> Member
     else:
         score, weights = _weigh(landscape, modes, free, held)
     weights, order = (weights / weights.sum()).sort(descending=True, stable=True)
-    kept = order[: _MOST_MEMBERS][weights[:_MOST_MEMBERS] > _LEAST_WEIGHT]
+    kept = order[:_MOST_MEMBERS][weights[:_MOST_MEMBERS] > _LEAST_WEIGHT]
     weights, theta = weights[: len(kept)], score.theta[kept]
     inflation = _inflation(landscape, best).expand(len(kept)).clone()
     return Members(_with_guessed_errors(landscape, theta), weights / weights.sum(), inflation)

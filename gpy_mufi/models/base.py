@@ -11,6 +11,7 @@ from botorch.acquisition.objective import PosteriorTransform
 from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.posteriors import GPyTorchPosterior
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
 from gpytorch.models import ExactGP
 from torch import Tensor
@@ -94,6 +95,11 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
 
     def _diverging(self) -> list[bool]:
         return [False] * self.domain.m
+
+    @classmethod
+    def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
+        """The constructor's arguments from a BoTorch data set and any of its other options. Ax calls this."""
+        return super().construct_inputs(training_data) | options
 
     def custom_fit(self, mll: Any, **ignored: Any) -> Any:
         """Called by `fit_gpytorch_mll`. The fit is always the model's own, by restricted likelihood."""
@@ -332,7 +338,9 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
     def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Self:
         """Follow moves between devices, but stay in float64."""
         self._cache = {}
-        return super()._apply(lambda value: value.to(fn(value).device, torch.float64 if value.is_floating_point() else None))
+        return super()._apply(
+            lambda value: value.to(fn(value).device, torch.float64 if value.is_floating_point() else None)
+        )
 
 
 def _covariance(posterior: Posterior, update: Update | None, square: Tensor, z1: Tensor, z2: Tensor) -> Tensor:

@@ -41,7 +41,12 @@ class Landscape:
         self.profile = form.d > 0 and not self.likelihood.noisy
         learned = self.varied & (assumptions.order == 0)
         flags = {"variance": form.d > 0, "nugget": form.d > 0 or assumptions.noisy, "order": learned}
-        flags |= {"error_order": self.varied, "slow": self.varied, "smooth_scale": self.varied, "error_scale": self.varied}
+        flags |= {
+            "error_order": self.varied,
+            "slow": self.varied,
+            "smooth_scale": self.varied,
+            "error_scale": self.varied,
+        }
         self.free = form.vector(flags, runs.y, default=1.0).bool()
         self.start = self.prior.centre.clone()
         if assumptions.noisy:

@@ -189,7 +189,9 @@ class MuFiGP(KrigingModel):
         def objective(theta: Tensor) -> Any:
             return likelihood(theta, profile=bool(free[0]))
 
-        found = minimise(objective, torch.stack(starts), free, (lower, upper), tolerance=1e-5, max_steps=100, hopeless=5)
+        found = minimise(
+            objective, torch.stack(starts), free, (lower, upper), tolerance=1e-5, max_steps=100, hopeless=5
+        )
         if not found.loss.isfinite().any():
             raise ValueError("The covariance is singular at every start. Pass a larger nugget, such as 1e-8.")
         theta = found.theta[found.loss.argmin()]
@@ -219,7 +221,9 @@ class MuFiGP(KrigingModel):
         raw, along = self._raw(), self._along
         values = {name: raw[name][0].detach().exp().flatten() * u for name, u in self._units().items() if name in raw}
         values["variance"] = values["variance"].squeeze()
-        return Hyperparameters(**values, gamma=along.gamma.detach() if isinstance(along, LiftedBrownianKernel) else None)
+        return Hyperparameters(
+            **values, gamma=along.gamma.detach() if isinstance(along, LiftedBrownianKernel) else None
+        )
 
     @hyperparameters.setter
     def hyperparameters(self, new: Hyperparameters) -> None:

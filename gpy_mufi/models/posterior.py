@@ -77,7 +77,9 @@ class Posterior:
     def at(self, z: Tensor) -> Sites:
         flat = z.flatten(0, -2)
         parts = [
-            self._project(self.form(self.values, rows[None], self.runs.z[None])[:, 0], self.trend._basis(rows, self.order))
+            self._project(
+                self.form(self.values, rows[None], self.runs.z[None])[:, 0], self.trend._basis(rows, self.order)
+            )
             for rows in flat.split(self.chunk)
         ]
         mean, features = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))

@@ -165,6 +165,10 @@ def _levels_off(landscape: Landscape, theta: Tensor, j: int, share: float) -> bo
     z = runs.z[runs.z[:, d + j].argsort()[:8]].repeat(3, 1, 1)
     z[..., d + j] = ladder.exp()[:, None]
     one = theta.new_ones(1)
-    mean = Posterior(landscape.form, Members(theta[None], one, one), runs, Trend(), one.expand(landscape.form.m)).at(z).mean
+    mean = (
+        Posterior(landscape.form, Members(theta[None], one, one), runs, Trend(), one.expand(landscape.form.m))
+        .at(z)
+        .mean
+    )
     fine, coarse = mean.diff(dim=0).norm(dim=1)
     return bool(fine < coarse * torch.exp(-_CONVERGING * (ladder[1] - ladder[0])))

@@ -90,7 +90,9 @@ def summarise(model: "KrigingModel", t: Any) -> Summary:
         runs=len(X),
         warnings=model.warnings,
         rmse=math.sqrt(covariance[:, 1, 1].mean()),
-        order={name: (value, std) for name, value, std in zip(fidelities, order.tolist(), spread.tolist(), strict=True)},
+        order={
+            name: (value, std) for name, value, std in zip(fidelities, order.tolist(), spread.tolist(), strict=True)
+        },
         gamma=float(members.weights @ values["gamma"]) if "gamma" in values else None,
         kernel=model._form().family,
         lengthscale=named(inputs, values["lengthscale"][0] * domain.origin_and_unit[1][domain.inputs]),

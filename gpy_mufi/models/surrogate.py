@@ -134,7 +134,9 @@ class SurrogateList(ModelListGP):
 
     def predict(self, x: Any = None, t: Any = None) -> Prediction:
         """As `Surrogate.predict`, with a mean and a deviation of shape `n x k`."""
-        return Prediction(*(torch.stack(parts, -1) for parts in zip(*(m.predict(x, t) for m in self.models), strict=True)))
+        return Prediction(
+            *(torch.stack(parts, -1) for parts in zip(*(m.predict(x, t) for m in self.models), strict=True))
+        )
 
 
 def fit_surrogate(

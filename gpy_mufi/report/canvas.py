@@ -45,7 +45,9 @@ class View:
         self.model, self.domain, (names, output) = model, model.domain, model._names
         inputs, fidelities = ([names[i] for i in group] for group in (model.domain.inputs, model.domain.fidelities))
         self.i, self.j = _index("input", along, inputs), _index("fidelity", fidelity, fidelities)
-        self.x_label, self.t_label = (text(group[k]) if group else "" for group, k in ((inputs, self.i), (fidelities, self.j)))
+        self.x_label, self.t_label = (
+            text(group[k]) if group else "" for group, k in ((inputs, self.i), (fidelities, self.j))
+        )
         self.y_label = text(output)
         centre = self.domain.inputs_from_unit(model.bounds.new_full((1, self.domain.d), 0.5))
         self.at = (centre if at is None else self.domain.points("x", at))[0]

@@ -54,11 +54,15 @@ def write_report(
         alerts.append(f"{status.failed} runs failed. Near them the answer rests on runs elsewhere.")
     if campaign is None:
         runs = dict(zip(names, models[0].train_inputs[0].T.tolist(), strict=True))
-        runs |= {m._names[1]: m.train_targets.tolist() for m in models if m.train_inputs[0].equal(models[0].train_inputs[0])}
+        runs |= {
+            m._names[1]: m.train_targets.tolist() for m in models if m.train_inputs[0].equal(models[0].train_inputs[0])
+        }
     else:
         runs = run_columns(campaign)
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["cell"] = lambda value: "" if value is None else f"{value:.8g}" if isinstance(value, float) else value
+    environment.filters["cell"] = lambda value: (
+        "" if value is None else f"{value:.8g}" if isinstance(value, float) else value
+    )
     page = environment.from_string(files("gpy_mufi.report").joinpath("page.html").read_text(encoding="utf-8")).render(
         title=title or ", ".join(section["name"] for section in sections),
         made=f"gpy-mufi {__version__}, {date.today()}",
@@ -103,7 +107,9 @@ def _section(model: KrigingModel, campaign: Campaign | None, unit: str) -> dict[
         share, count = check.coverage(), len(check.observed)
         facts.append((label, f"RMSE {check.rmse:.2g}; {round(share * count)} of {count} inside the 95% interval"))
         if share < 0.7 and float(check.residuals.abs().max()) > 3:
-            alerts.append(f"{label}: only {share:.0%} of {summary.output} is predicted. The intervals may be too narrow.")
+            alerts.append(
+                f"{label}: only {share:.0%} of {summary.output} is predicted. The intervals may be too narrow."
+            )
     return {
         "name": summary.output,
         "answer": _answer(model, summary.rmse, unit),

@@ -33,7 +33,9 @@ def _runs(ax: Axes, view: View, x: Any, y: Any, label: str | None = None) -> Non
     if view.runs_t is None:
         ax.scatter(x, y, s=22, color=GREY, label=label, zorder=3)
         return
-    dots = ax.scatter(x, y, s=22, c=array(view.runs_t), cmap="viridis", edgecolors="white", lw=0.4, label=label, zorder=3)
+    dots = ax.scatter(
+        x, y, s=22, c=array(view.runs_t), cmap="viridis", edgecolors="white", lw=0.4, label=label, zorder=3
+    )
     ax.figure.colorbar(dots, ax=ax, label=view.t_label)
 
 
@@ -47,7 +49,13 @@ def plot_prediction(model: Any, ax: Axes | None = None, *, along: int | str = 0,
         _runs(ax, view, array(view.runs_x[:, 0]), array(view.runs_y), "runs")
         ax.legend()
     else:  # runs lie off the slice, so only their positions are marked
-        ax.plot(array(view.runs_x[:, view.i]), [0.02] * len(view.runs_y), "|", color=GREY, transform=ax.get_xaxis_transform())
+        ax.plot(
+            array(view.runs_x[:, view.i]),
+            [0.02] * len(view.runs_y),
+            "|",
+            color=GREY,
+            transform=ax.get_xaxis_transform(),
+        )
     view.label_input(ax)
     ax.set_ylabel(view.y_label)
     return ax
@@ -73,7 +81,13 @@ def plot_slices(model: Any, axes: Sequence[Axes] | None = None, *, at: Any = Non
 
 
 def plot_criterion(
-    model: Any, cost: Cost, ax: Axes | None = None, *, along: int | str = 0, fidelity: int | str = 0, levels: Levels | None = None
+    model: Any,
+    cost: Cost,
+    ax: Axes | None = None,
+    *,
+    along: int | str = 0,
+    fidelity: int | str = 0,
+    levels: Levels | None = None,
 ) -> Axes:
     """The gain per cost over one input and one fidelity, as a share of the next run's, in the slice through that run."""
     view = View(model, along, fidelity)
@@ -89,9 +103,13 @@ def plot_criterion(
     with torch.no_grad():
         criterion = LogIMSPEReduction(model, cost)
         share = (criterion(X.unsqueeze(-2)) - criterion(best[None])).exp()
-    mesh = ax.pcolormesh(array(x[:, view.i]), array(t), array(share), cmap="Blues", vmin=0, shading="nearest", rasterized=True)
+    mesh = ax.pcolormesh(
+        array(x[:, view.i]), array(t), array(share), cmap="Blues", vmin=0, shading="nearest", rasterized=True
+    )
     ax.figure.colorbar(mesh, ax=ax, label="gain per cost, relative to the next run")
-    ax.scatter(array(view.runs_x[:, view.i]), array(view.all_t[:, view.j]), s=14, color="black", label="runs", clip_on=False)
+    ax.scatter(
+        array(view.runs_x[:, view.i]), array(view.all_t[:, view.j]), s=14, color="black", label="runs", clip_on=False
+    )
     star = (float(view.at[view.i]), float(best[column]))
     ax.scatter(*star, s=200, marker="*", color=ACCENT, edgecolors="white", label="next run", zorder=4, clip_on=False)
     view.label_input(ax)
@@ -114,7 +132,9 @@ def _series(model: Any, fidelity: int | str, at: Any) -> tuple[View, torch.Tenso
 def _title(ax: Axes, view: View) -> None:
     if view.domain.d:
         names = [view.model._names[0][column] for column in view.domain.inputs]
-        ax.set_title(text("at " + ", ".join(f"{n} = {v:.3g}" for n, v in zip(names, view.at, strict=True))), fontsize=10)
+        ax.set_title(
+            text("at " + ", ".join(f"{n} = {v:.3g}" for n, v in zip(names, view.at, strict=True))), fontsize=10
+        )
 
 
 def _only(view: View, sizes: torch.Tensor) -> torch.Tensor:

@@ -5,9 +5,9 @@ from itertools import chain, compress
 
 import numpy as np
 
-from .layout import Grid, find_column, is_units, split_unit
-from .numerals import Cell, Notation, is_missing, is_number, shorten
-from .workbook import UNCOMPUTED
+from gpy_mufi.tables.layout import Grid, find_column, is_units, split_unit
+from gpy_mufi.tables.numerals import Cell, Notation, is_missing, is_number, shorten
+from gpy_mufi.tables.workbook import UNCOMPUTED
 
 
 class Columns:

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from itertools import islice
 
-from .layout import HEAD_ROWS, Grid, Row, find_header, is_indexed, matching_columns, named_width
+from gpy_mufi.tables.layout import HEAD_ROWS, Grid, Row, find_header, is_indexed, matching_columns, named_width
 
 SPACE, SPACES = " ", "  "  # any white space; or only runs of it, for aligned names that hold single spaces
 SEPARATORS = ("\t", ";", ",", "|", SPACE, SPACES)  # on a tie, the one least likely to be there by chance

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .numerals import Cell, is_missing, is_number, shorten
+from gpy_mufi.tables.numerals import Cell, is_missing, is_number, shorten
 
 MAX_BYTES = 256 * 2**20
 MAX_ROWS = 2**20  # a spreadsheet's own limit

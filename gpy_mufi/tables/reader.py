@@ -9,12 +9,12 @@ from pathlib import Path
 
 import numpy as np
 
-from .columns import Columns
-from .decoding import decode_with_hints
-from .delimited import read_delimited
-from .layout import MAX_BYTES, MAX_ROWS, Grid, check_size
-from .tecplot import is_tecplot, read_tecplot
-from .workbook import read_workbook
+from gpy_mufi.tables.columns import Columns
+from gpy_mufi.tables.decoding import decode_with_hints
+from gpy_mufi.tables.delimited import read_delimited
+from gpy_mufi.tables.layout import MAX_BYTES, MAX_ROWS, Grid, check_size
+from gpy_mufi.tables.tecplot import is_tecplot, read_tecplot
+from gpy_mufi.tables.workbook import read_workbook
 
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")  # left in output that was meant for a terminal
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from .delimited import refuse_ragged
-from .layout import HEAD_ROWS, Grid, Row, choose
+from gpy_mufi.tables.delimited import refuse_ragged
+from gpy_mufi.tables.layout import HEAD_ROWS, Grid, Row, choose
 
 _VARIABLES = re.compile(r"\s*variables\s*=", re.IGNORECASE)
 _ZONE = re.compile(r"\s*zone\b", re.IGNORECASE)

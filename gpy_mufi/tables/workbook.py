@@ -9,8 +9,8 @@ from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
-from .layout import HEAD_ROWS, MAX_BYTES, MAX_ROWS, Grid, Row, check_size, choose, find_header
-from .numerals import Cell, is_number
+from gpy_mufi.tables.layout import HEAD_ROWS, MAX_BYTES, MAX_ROWS, Grid, Row, check_size, choose, find_header
+from gpy_mufi.tables.numerals import Cell, is_number
 
 MAX_CELLS = 2**25  # counting the gaps within rows, which take time to read but no room in the file
 UNCOMPUTED = "<formula with no stored value>"

@@ -19,7 +19,8 @@ def test_fit_recovers_the_law_despite_an_outlier(overhead):
 
 
 @pytest.mark.parametrize(
-    "action", [lambda: PowerLawCost(2, scale=0), lambda: PowerLawCost(2, overhead=-1), lambda: PowerLawCost.fit([1, 2], [1, 0])]
+    "action",
+    [lambda: PowerLawCost(2, scale=0), lambda: PowerLawCost(2, overhead=-1), lambda: PowerLawCost.fit([1, 2], [1, 0])],
 )
 def test_a_cost_must_be_positive(action):
     with pytest.raises(ValueError, match="positive"):

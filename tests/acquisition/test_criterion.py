@@ -31,7 +31,9 @@ def test_reference_values(reference):
         "reduction": criterion(candidates[:, None]),
         "joint_reduction_of_first_two": criterion(candidates[None, :2])[0],
     }
-    torch.testing.assert_close(found, {name: tensor(case["expected"][name]) for name in found}, rtol=case["rtol"], atol=0)
+    torch.testing.assert_close(
+        found, {name: tensor(case["expected"][name]) for name in found}, rtol=case["rtol"], atol=0
+    )
 
 
 @pytest.mark.parametrize("kernel", FAMILIES)
@@ -59,7 +61,9 @@ def test_other_kernels_and_noise(options):
 def test_reduction_is_imspe_before_minus_after_and_pending_runs_are_free():
     model, cost = preset(), PowerLawCost(2.0)
     first, both = (imspe(model.condition_on_observations(BATCH[:q], torch.randn(q, 1))) for q in (1, 2))
-    torch.testing.assert_close(IMSPEReduction(model, cost)(BATCH[None])[0], (imspe(model) - both) / (0.41**-2 + 0.67**-2))
+    torch.testing.assert_close(
+        IMSPEReduction(model, cost)(BATCH[None])[0], (imspe(model) - both) / (0.41**-2 + 0.67**-2)
+    )
     torch.testing.assert_close(IMSPEReduction(model, cost, BATCH[:1])(BATCH[None, 1:])[0], (first - both) * 0.67**2)
 
 

@@ -30,7 +30,9 @@ def test_every_design_fills_its_budget_inside_the_box(design, d, m, budget):
 
 @pytest.mark.parametrize("design", DESIGNS)
 def test_levels_no_inputs_and_seeds(design):
-    X, same, other = (initial_design(box(2), COST, 80, design=design, levels={2: [0.25, 0.5, 1]}, seed=s) for s in (1, 1, 2))
+    X, same, other = (
+        initial_design(box(2), COST, 80, design=design, levels={2: [0.25, 0.5, 1]}, seed=s) for s in (1, 1, 2)
+    )
     assert set(X[:, 2].tolist()) <= {0.25, 0.5, 1}
     assert X.equal(same)
     assert not X.equal(other)
@@ -42,7 +44,9 @@ def test_maxpro_clearly_beats_random_latin_hypercubes():
         return np.mean(np.prod([pdist(column[:, None]) for column in x.T], axis=0) ** -2.0) ** (1 / x.shape[1])
 
     x = initial_design([[0] * 4, [1] * 4], None, 30, design="maxpro", fidelity_features=[]).numpy()
-    assert criterion(x) < 0.7 * min(criterion(qmc.LatinHypercube(4, scramble=False, seed=s).random(30)) for s in range(100))
+    assert criterion(x) < 0.7 * min(
+        criterion(qmc.LatinHypercube(4, scramble=False, seed=s).random(30)) for s in range(100)
+    )
     assert all(len(set((30 * column).astype(int))) == 30 for column in x.T)
 
 
@@ -62,7 +66,9 @@ def test_nested_halves_the_inputs_on_even_levels():
     X = initial_design(box(2), COST, 100, design="nested")
     levels = inputs_by_level(X)
     torch.testing.assert_close(X[:, 2].unique(), tensor([0.25, 0.5, 0.75, 1]))
-    assert all(finer < coarser and len(finer) <= len(coarser) / 2 for coarser, finer in zip(levels, levels[1:], strict=False))
+    assert all(
+        finer < coarser and len(finer) <= len(coarser) / 2 for coarser, finer in zip(levels, levels[1:], strict=False)
+    )
 
 
 def test_coupled_nested_adds_close_coarse_levels_at_the_shared_input():

@@ -46,7 +46,13 @@ def test_gradients_are_finite_at_zero_and_at_equal_levels(gamma, m):
 
 @pytest.mark.parametrize("gamma", [0.05, 0.5, 0.95])
 def test_gradcheck(gamma):
-    arguments = [0.2 + torch.rand(3, 1, 2), 0.2 + torch.rand(1, 4, 2), tensor([0.5, 2]), tensor([2, 1]), tensor([gamma])]
+    arguments = [
+        0.2 + torch.rand(3, 1, 2),
+        0.2 + torch.rand(1, 4, 2),
+        tensor([0.5, 2]),
+        tensor([2, 1]),
+        tensor([gamma]),
+    ]
     assert torch.autograd.gradcheck(lifted_brownian, [part.double().requires_grad_() for part in arguments])
 
 

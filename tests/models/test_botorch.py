@@ -47,7 +47,9 @@ def test_optimize_acqf_beats_random_batches(model, criterion, q, sequential):
 def test_fixed_features_and_constraints(model, criterion):
     assert optimize_acqf(criterion, model.bounds, 1, fixed_features={1: 0.5}, **SEARCH)[0][0, 1] == 0.5
     constraint = (torch.tensor([0, 1]), tensor([-1, -1]), -0.6)
-    assert optimize_acqf(criterion, model.bounds, 1, inequality_constraints=[constraint], **SEARCH)[0].sum() < 0.6 + 1e-6
+    assert (
+        optimize_acqf(criterion, model.bounds, 1, inequality_constraints=[constraint], **SEARCH)[0].sum() < 0.6 + 1e-6
+    )
 
 
 def test_discrete_and_mixed(model, criterion):

@@ -50,7 +50,10 @@ def test_curvature_is_the_average_information(n):
     form, runs, thetas = random_case("matern52", 1, 1, True, n)
     P = by_definition(form, runs, thetas[0])[1]
     images = torch.autograd.functional.jacobian(
-        lambda theta: covariance_at(form, runs, theta) @ (P @ runs.y), thetas[0], vectorize=True, strategy="forward-mode"
+        lambda theta: covariance_at(form, runs, theta) @ (P @ runs.y),
+        thetas[0],
+        vectorize=True,
+        strategy="forward-mode",
     )
     found = RestrictedLikelihood(form, runs)(thetas, profile=False).curvature[0]
     torch.testing.assert_close(found, 0.5 * images.T @ P @ images)

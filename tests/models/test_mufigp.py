@@ -23,7 +23,10 @@ def test_posterior_matches_the_reference(reference):
 def test_known_mean_and_noise_give_simple_kriging_with_the_gpytorch_kernel(kernel):
     X, Y, _ = toy(10)
     model = preset(trend=Trend(mean=0.5), train_Yvar=torch.full_like(Y, 0.01), kernel=kernel)
-    K = model.covar_module(model.domain(torch.cat([X, torch.cat([GRID, 0 * GRID], 1)]))).to_dense() * model.output_scale**2
+    K = (
+        model.covar_module(model.domain(torch.cat([X, torch.cat([GRID, 0 * GRID], 1)]))).to_dense()
+        * model.output_scale**2
+    )
     weights = torch.linalg.solve(K[:10, :10] + (0.01 + 0.8e-6) * torch.eye(10).double(), K[:10, 10:])
     mean, std = model.predict(GRID)
     torch.testing.assert_close(mean, 0.5 + (Y[:, 0] - 0.5) @ weights)
@@ -88,19 +91,24 @@ def test_the_order_of_rows_is_irrelevant(rows):
 @FITS
 def test_a_fit_ignores_the_order_of_rows(build):
     X, Y, columns = toy(16, ragged=0.1)
-    torch.testing.assert_close(*(build(X[rows], Y[rows], **columns).predict(GRID) for rows in (..., torch.randperm(16))))
+    torch.testing.assert_close(
+        *(build(X[rows], Y[rows], **columns).predict(GRID) for rows in (..., torch.randperm(16)))
+    )
 
 
 @FITS
 @pytest.mark.parametrize(
-    ("factor", "shift", "units"), [(1e-9, 0, [1, 1]), (1e9, 0, [1, 1]), (1, 1e6, [1, 1]), (1, 0, [1, 0.002]), (1, 0, [1e11, 1])]
+    ("factor", "shift", "units"),
+    [(1e-9, 0, [1, 1]), (1e9, 0, [1, 1]), (1, 1e6, [1, 1]), (1, 0, [1, 0.002]), (1, 0, [1e11, 1])],
 )
 def test_units_do_not_matter(build, factor, shift, units):
     (X, Y, columns), units = toy(16, ragged=0.1), tensor(units)
     plain, scaled = build(X, Y, **columns), build(X * units, factor * Y + shift, bounds=columns["bounds"] * units)
     (mean, std), (scaled_mean, scaled_std) = plain.predict(GRID), scaled.predict(GRID * units[0])
     torch.testing.assert_close(((scaled_mean - shift) / factor, scaled_std / factor), (mean, std), rtol=1e-5, atol=1e-7)
-    torch.testing.assert_close(propose(scaled, PowerLawCost(2.0)) / units, propose(plain, PowerLawCost(2.0)), rtol=0, atol=1e-4)
+    torch.testing.assert_close(
+        propose(scaled, PowerLawCost(2.0)) / units, propose(plain, PowerLawCost(2.0)), rtol=0, atol=1e-4
+    )
 
 
 @FITS

@@ -41,7 +41,9 @@ def test_each_fidelity_has_its_own_order_and_one_can_be_given():
 
 def test_it_beats_the_plain_model_with_a_wrong_order():
     X, Y, columns = toy(25, order=1.0)
-    assert error_and_coverage(fit_surrogate(X, Y, **columns))[0] < error_and_coverage(fit(MuFiGP(X, Y, **columns)))[0] / 5
+    assert (
+        error_and_coverage(fit_surrogate(X, Y, **columns))[0] < error_and_coverage(fit(MuFiGP(X, Y, **columns)))[0] / 5
+    )
 
 
 def test_a_kink_selects_a_rough_kernel():

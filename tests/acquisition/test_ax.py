@@ -1,0 +1,48 @@
+"""BoTorch's input constructors, and a step through Ax."""
+
+import pytest
+import torch
+from botorch.acquisition.input_constructors import get_acqf_input_constructor
+from botorch.utils.datasets import SupervisedDataset
+
+from gpy_mufi import IMSPEReduction, LogIMSPEReduction, MuFiGP, PowerLawCost, Surrogate, fit_surrogate, propose
+from tests.toys import toy
+
+COST = PowerLawCost(2.0)
+
+
+def test_input_constructors():
+    X, Y, columns = toy(10)
+    data = SupervisedDataset(X, Y, feature_names=["x", "h"], outcome_names=["y"])
+    model = MuFiGP(**MuFiGP.construct_inputs(data, order=1.0, **columns))
+    inputs = get_acqf_input_constructor(IMSPEReduction)(model=model, training_data=data, bounds=[], cost=COST)
+    direct, new = IMSPEReduction(MuFiGP(X, Y, order=1.0, **columns), COST), toy(2, seed=3)[0][:, None]
+    torch.testing.assert_close(IMSPEReduction(**inputs)(new), direct(new))
+
+
+def test_a_step_through_ax_finds_the_run_that_propose_finds():
+    ax = pytest.importorskip("ax", reason="needs the ax extra")
+    from ax.adapter.registry import Generators
+    from ax.generation_strategy.generation_node import GenerationNode
+    from ax.generation_strategy.generation_strategy import GenerationStrategy
+    from ax.generation_strategy.generator_spec import GeneratorSpec
+    from ax.generators.torch.botorch_modular.surrogate import ModelConfig, SurrogateSpec
+
+    X, Y, columns = toy(10, ragged=0.1)
+    options = {
+        "surrogate_spec": SurrogateSpec([ModelConfig(Surrogate, model_options=columns, input_transform_classes=None)]),
+        "botorch_acqf_class": LogIMSPEReduction,
+        "botorch_acqf_options": {"cost": COST},
+        "transforms": [],
+    }
+    client = ax.Client(random_seed=0)
+    client.configure_experiment([ax.RangeParameterConfig(n, b, "float") for n, b in (("x", (0, 1)), ("h", (0.25, 1)))])
+    client.configure_optimization(objective="y")
+    node = GenerationNode("mufi", [GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=options)])
+    client.set_generation_strategy(GenerationStrategy(nodes=[node]))
+    for (x, h), y in zip(X.tolist(), Y[:, 0].tolist(), strict=True):
+        client.complete_trial(client.attach_trial({"x": x, "h": h}), {"y": y})
+    (point,) = client.get_next_trials(1).values()
+    model = fit_surrogate(X, Y, **columns)
+    criterion = IMSPEReduction(model, COST)
+    assert criterion(X.new_tensor([[point["x"], point["h"]]])) > 0.9 * criterion(propose(model, COST))

@@ -1,0 +1,134 @@
+"""Ask and tell, budgets and stopping."""
+
+import math
+
+import pytest
+import torch
+
+from gpy_mufi import Campaign, PowerLawCost, read_table
+from tests.toys import small_campaign, solver
+
+GRID = torch.linspace(0, 1, 50, dtype=torch.float64)
+
+
+def test_a_campaign_learns_the_exact_solution_within_its_budget():
+    campaign = small_campaign(budget=80)
+    status = campaign.run(solver)
+    mean, std = campaign.model.predict(GRID)
+    miss = (mean - (3 * GRID).sin()).abs()
+    assert miss.max() < 0.1 * 0.4 * 0.25**2  # a tenth of the finest mesh's error
+    assert (miss < 2 * std).double().mean() >= 0.9
+    assert 79 < sum(run.point["h"] ** -2 for run in campaign.runs) == pytest.approx(campaign.spent)
+    assert campaign.spent <= 80 + 1e-9
+    assert len({tuple(run.point.values()) for run in campaign.runs}) == len(campaign.runs)
+    assert status.stop_reason == "budget"
+    assert "most gain for its cost" in str(status)
+    assert campaign.ask() is None
+    assert campaign.history()[-1][1]["y"] < campaign.history()[0][1]["y"]
+
+
+def test_pending_runs_reserve_their_cost_and_keep_apart():
+    campaign = small_campaign(budget=40)
+    while campaign.spent < 14:
+        campaign.tell(run := campaign.ask(), solver(**run.point))
+    pending = list(iter(campaign.ask, None))
+    assert campaign.spent <= 40 + 1e-9
+    assert campaign.status().pending == len(pending) >= 2
+    assert torch.pdist(torch.tensor([list(run.point.values()) for run in pending])).min() > 1e-3
+
+
+@pytest.mark.parametrize(("options", "reason"), [({"max_runs": 9}, "max_runs"), ({"tolerance": 0.02}, "tolerance")])
+def test_it_says_why_it_stopped(options, reason):
+    campaign = small_campaign(budget=150, **options)
+    status = campaign.run(solver)
+    assert status.stop_reason == reason
+    assert campaign.spent < 140
+    assert status.done == 9 if reason == "max_runs" else status.rmse["y"] <= 0.02
+
+
+def test_a_mesh_study_runs_each_listed_mesh_once():
+    campaign = Campaign({}, {"h": {"values": [1, 0.5, 0.25, 0.125]}}, cost=PowerLawCost(1.0), budget=100)
+    assert campaign.run(lambda h: 3 + h**2).stop_reason == "exhausted"
+    assert sorted(run.point["h"] for run in campaign.runs) == [0.125, 0.25, 0.5, 1]
+    assert campaign.model.predict().mean.item() == pytest.approx(3, abs=2e-3)
+
+
+def test_whole_cells_and_log_inputs():
+    inputs = {"x": {"bounds": (1e-3, 10), "scale": "log"}}
+    campaign = Campaign(inputs, {"h": {"cells": (2, 9)}}, cost=PowerLawCost(1.0), budget=60)
+    campaign.run(lambda x, h: math.sin(math.log10(x)) + h**2)
+    assert {run.point["h"] for run in campaign.runs} <= {1 / cells for cells in range(2, 10)}
+    assert sum(run.point["x"] < 0.1 for run in campaign.runs) > len(campaign.runs) / 4
+    assert campaign.model.predict([0.01]).mean.item() == pytest.approx(math.sin(-2), abs=0.02)
+
+
+def test_a_solver_may_report_its_real_mesh_and_cost():
+    campaign = small_campaign(budget=40)
+    run = campaign.ask()
+    campaign.tell(run, {"drag": 1.5, "h": 0.77, "cost": 2.5, "note": "converged"})
+    assert (run.point["h"], run.cost, run.outputs, campaign.spent) == (0.77, 2.5, {"drag": 1.5}, 2.5)
+
+
+def test_the_cost_is_learned():
+    campaign = small_campaign(cost=None, budget=120)
+    campaign.run(lambda x, h: {"y": solver(x, h), "cost": 2 + 0.5 * h**-3})
+    assert 100 < campaign.spent <= 120
+    assert (*campaign.cost.exponents, campaign.cost.overhead) == pytest.approx((3, 2), rel=0.05)
+
+
+def test_each_output_has_its_own_order_and_units_do_not_matter():
+    def chosen(unit):
+        campaign = small_campaign(budget=70)
+        campaign.run(lambda x, h: {"a": solver(x, h), "b": unit * (x * x + 0.3 * h * (1 + x))})
+        return campaign
+
+    plain, scaled = chosen(1.0), chosen(2.0**40)
+    assert [float(model.order.mean) for model in plain.model.models] == pytest.approx([2, 1], rel=0.1)
+    assert [run.point for run in plain.runs] == [run.point for run in scaled.runs]
+
+
+def test_existing_runs_are_free_and_replace_the_initial_design(tmp_path):
+    rows = [(x / 5, h) for x in range(6) for h in (1, 0.6)]
+    (tmp_path / "runs.csv").write_text("x,h,y\n" + "".join(f"{x},{h},{solver(x, h)}\n" for x, h in rows))
+    campaign = small_campaign(budget=30)
+    for _ in range(2):
+        campaign.add_table(read_table(tmp_path / "runs.csv", inputs="x", fidelities="h", outputs="y"))
+    assert (len(campaign.runs), campaign.spent) == (12, 0)
+    assert "most gain" in campaign.ask().why
+    with pytest.raises(ValueError, match="other outputs"):
+        campaign.add({"x": 0, "h": 1}, 99.0)
+
+
+def test_a_wrong_tell_changes_nothing():
+    campaign = small_campaign()
+    run = campaign.ask()
+    for arguments, cause in [((run, "high"), "must be a number"), ((7, 1.0), "did not ask"), ((run, {}), "output")]:
+        with pytest.raises(ValueError, match=cause):
+            campaign.tell(*arguments)
+    campaign.tell(run, 1.0)
+    campaign.tell(run, 1.0)
+    with pytest.raises(ValueError, match="already done"):
+        campaign.tell(run, 2.0)
+    assert [run.outputs for run in campaign.runs] == [{"y": 1.0}]
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"budget": 0.5}, "cheapest run"),
+        ({"budget": math.nan}, "budget must be"),
+        ({"initial_budget": 1e6}, "above the budget"),
+        ({"inputs": {"x": (1, 0)}}, "reversed"),
+        ({"inputs": {"h": (0, 1)}}, "both an input and a fidelity"),
+        ({"fidelities": {"h": (-1, 1)}}, "positive"),
+        ({"fidelities": {"h": {"value": [1]}}}, "Did you mean 'values'"),
+        ({"cost": PowerLawCost([1, 2])}, "2 exponents"),
+        ({"design": "nestd"}, "Did you mean 'nested'"),
+        ({"order": {"dt": 1}}, "dt"),
+        ({"max_runs": 10**6}, "limit"),
+    ],
+)
+def test_bad_settings_name_their_cause(options, cause, tmp_path):
+    with pytest.raises(ValueError, match=cause):
+        small_campaign(path=tmp_path / "study", **options)
+    assert not (tmp_path / "study").exists()

@@ -1,0 +1,86 @@
+"""Programs as simulators, with real subprocesses."""
+
+import sys
+
+import pytest
+
+from gpy_mufi import Command
+from gpy_mufi.campaign import SimulatorError
+from tests.processes import is_running, lines, wait_until
+from tests.toys import small_campaign
+
+
+@pytest.fixture(autouse=True)
+def _own_temporary_folder(tmp_path, monkeypatch):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+
+
+@pytest.fixture
+def command(tmp_path):
+    def build(code, *arguments, **options):
+        (tmp_path / "my solver.py").write_text(f"import json, os, subprocess, sys, time\n{code}")
+        return Command([sys.executable, "my solver.py", *arguments], directory=tmp_path, **options)
+
+    return build
+
+
+@pytest.mark.parametrize(
+    ("printed", "result"),
+    [
+        ("iteration 1\n  1.0D-03 \n\n", 1e-3),
+        ('step\r\n{"drag": 2, "h": 0.5}\r\n', {"drag": 2, "h": 0.5}),
+        ("\x1b[1m-4\x1b[0m", -4),
+    ],
+)
+def test_the_result_is_the_last_line(command, printed, result):
+    assert command(f"sys.stdout.write({printed!r})")(x=1.0) == result
+
+
+def test_arguments_are_filled_in_and_reach_no_shell(command):
+    echo = command("print(json.dumps(sys.argv[1:]))", "{x}", "--n={h.cells}", "{x:.2f}", "$HOME; ls *", "{{x}}")
+    assert echo(x=0.1 + 0.2, h=1 / 49) == ["0.30000000000000004", "--n=49", "0.30", "$HOME; ls *", "{x}"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+def test_templates_files_result_file_and_logs(command, tmp_path, encoding):
+    (tmp_path / "case.in").write_bytes("größe { h {h:.3f}; }\r\n".encode(encoding))
+    (tmp_path / "data.txt").write_text("7")
+    code = "print('hello'); open('out.json', 'w').write('{\\n\"y\": %s\\n}' % open('data.txt').read())"
+    campaign = small_campaign(path=tmp_path / "study", max_runs=1)
+    campaign.run(command(code, templates=["case.in"], files=["data.txt"], result="out.json"))
+    (run,), folder = campaign.runs, tmp_path / "study" / "runs" / "0000"
+    assert run.outputs == {"y": 7}
+    assert (folder / "case.in").read_bytes() == f"größe {{ h {run.point['h']:.3f}; }}\r\n".encode(encoding)
+    assert lines(folder / "stdout.log") == ["hello"]
+
+
+@pytest.mark.parametrize(
+    ("code", "options", "reason"),
+    [
+        ("print(1); sys.exit('bad mesh')", {}, "(?s)status 1.*bad mesh"),
+        ("os.kill(os.getpid(), 9)", {}, "signal 9"),
+        ("print('1.5 metres')", {}, "no readable result"),
+        ("print('NaN?')", {}, "no readable result"),
+        ("print(1)", {"result": "out.txt"}, "wrote no file out.txt"),
+    ],
+)
+def test_failures_give_their_reason(command, code, options, reason):
+    with pytest.raises(SimulatorError, match=reason):
+        command(code, **options)(x=1.0)
+
+
+def test_the_time_limit_ends_the_whole_group(tmp_path):
+    with pytest.raises(SimulatorError, match="timed out after 1 s"):
+        Command(["sh", "-c", 'sleep 600 & echo $! > "$0"; wait', str(tmp_path / "pid")], timeout=1)(x=1.0)
+    (child,) = lines(tmp_path / "pid")
+    wait_until(lambda: not is_running(child))
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"), [(["no-such-solver"], "not found"), ([sys.executable, "{xx}"], "Did you mean 'x'")]
+)
+def test_a_mistake_is_refused_before_any_run_is_paid_for(arguments, cause):
+    campaign = small_campaign()
+    with pytest.raises(ValueError, match=cause):
+        campaign.run(Command(arguments))
+    assert not campaign.runs

@@ -1,0 +1,106 @@
+"""Failures, workers and clusters."""
+
+import math
+import multiprocessing
+import os
+import signal
+import threading
+from concurrent.futures import ProcessPoolExecutor
+
+import pytest
+
+from gpy_mufi import Campaign, PowerLawCost, load_problem
+from gpy_mufi.campaign import SimulatorError
+from tests.toys import small_campaign, solver
+
+
+@pytest.mark.parametrize(
+    ("misbehave", "reason"),
+    [
+        (lambda: 1 / 0, "ZeroDivisionError"),
+        (lambda: math.nan, "NaN"),
+        (lambda: "ok", "must be a number"),
+        (exit, "SystemExit"),
+    ],
+)
+def test_a_failure_is_recorded_and_charged_and_the_campaign_goes_on(misbehave, reason):
+    campaign = small_campaign(max_runs=4)
+    campaign.run(lambda x, h: misbehave() if len(campaign.runs) == 2 else solver(x, h))
+    assert [run.status for run in campaign.runs] == ["done", "failed", "done", "done"]
+    assert reason in campaign.runs[1].reason
+    assert campaign.spent == pytest.approx(sum(run.point["h"] ** -2 for run in campaign.runs))
+
+
+def test_it_steers_away_from_a_fifth_of_the_box_that_fails():
+    campaign = Campaign({"x": (0, 1), "z": (0, 1)}, {"h": (0.4, 1)}, cost=PowerLawCost(2.0), budget=80)
+    campaign.run(lambda x, z, h: math.nan if x < 0.2 else solver(x, h) * math.cos(z))
+    assert 0 < sum(run.cost for run in campaign.runs if run.status == "failed") <= 20
+    assert campaign.spent > 79
+
+
+@pytest.mark.parametrize("workers", [1, 3])
+def test_failure_from_the_start_stops_early_with_the_error_and_can_be_mended(workers):
+    def broken(x, h):
+        raise RuntimeError("no licence")
+
+    campaign = small_campaign(budget=60)
+    with pytest.raises(SimulatorError, match="no licence"):
+        campaign.run(broken, workers=workers)
+    assert campaign.spent < 15
+    assert campaign.run(solver).done > 5
+
+
+def test_workers_overlap_and_a_slow_run_holds_up_no_other():
+    campaign, together, others = small_campaign(budget=50), threading.Barrier(3), threading.Semaphore(0)
+    order = iter(range(1000))
+
+    def simulate(x, h):
+        index = next(order)
+        if index < 3:
+            together.wait(120)
+        if index == 0:
+            assert all(others.acquire(timeout=120) for _ in range(10))
+        others.release()
+        return solver(x, h)
+
+    status = campaign.run(simulate, workers=3)
+    assert (status.failed, status.pending) == (0, 0)
+    assert 49 < campaign.spent <= 50 + 1e-9
+
+
+def test_run_takes_over_pending_runs_but_not_those_that_the_user_keeps():
+    campaign = small_campaign(max_runs=4)
+    loose, kept = campaign.ask(), campaign.ask(keep=True)
+    campaign.run(solver)
+    assert (loose.status, kept.status) == ("done", "pending")
+
+
+def test_a_process_pool():
+    problem = load_problem("poisson")
+    campaign = Campaign(problem.inputs, problem.fidelities, cost=PowerLawCost(2.0), budget=300)
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        campaign.run(problem.solve, workers=2, executor=pool)
+    assert [run.outputs["y"] for run in campaign.runs] == pytest.approx(
+        [problem.solve(**r.point) for r in campaign.runs]
+    )
+
+
+def test_a_dask_worker_killed_in_mid_run_loses_no_run(tmp_path):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+    victim = tmp_path / "victim"
+
+    def simulate(x, h):
+        if h < 0.9 and not victim.exists():
+            victim.write_text(repr({"x": x, "h": h}))
+            os.kill(os.getpid(), signal.SIGKILL)
+        return x + h**2
+
+    campaign = small_campaign(path=tmp_path / "study")
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        distributed.LocalCluster(local_directory=tmp_path, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        status = campaign.run(simulate, workers=2, executor=client)
+    assert victim.read_text() in [repr(run.point) for run in campaign.runs]
+    assert (status.done, status.stop_reason) == (len(campaign.runs), "budget")

@@ -1,0 +1,176 @@
+"""Nothing is lost, and nothing is paid for twice."""
+
+import json
+import shutil
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from gpy_mufi import Campaign
+from tests.processes import lines, python, wait_until
+from tests.toys import small_campaign, solver
+
+STORED = Path(__file__).parents[1] / "data" / "journal-format-1.jsonl"
+
+
+def story(campaign):
+    return [(run.point, run.status, run.outputs, run.cost) for run in campaign.runs]
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    campaign = small_campaign(path=tmp_path_factory.mktemp("whole"))
+    campaign.run(solver)
+    return campaign
+
+
+def test_a_campaign_reopened_at_every_step_chooses_the_same_runs(whole, tmp_path):
+    small_campaign(path=tmp_path)
+    while run := Campaign.open(tmp_path).ask():
+        Campaign.open(tmp_path).tell(run.id, solver(**run.point))
+    assert story(Campaign.open(tmp_path)) == story(whole)
+
+
+def test_looking_at_a_campaign_does_not_change_its_course(whole):
+    campaign = small_campaign()
+    while run := campaign.ask():
+        campaign.tell(run, solver(**run.point))
+        campaign.status()
+    assert story(campaign) == story(whole)
+
+
+@pytest.mark.parametrize("share", [0.01, 0.2, 0.45, 0.7, 0.95])
+def test_a_journal_cut_at_any_byte_carries_on_to_the_same_end(whole, tmp_path, share):
+    data = (whole.path / "journal.jsonl").read_bytes()
+    kept, calls = data[: int(share * len(data))], []
+    (tmp_path / "journal.jsonl").write_bytes(kept)
+    small_campaign(path=tmp_path).run(lambda **point: calls.append(point) or solver(**point))
+    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert len(calls) == len(whole.runs) - kept.rpartition(b"\n")[0].count(b'"event": "done"')
+
+
+_KILLED = """
+import sys, time
+from tests.toys import small_campaign, solver
+
+def simulate(x, h):
+    print(x, h, file=open(sys.argv[1] + "/calls", "a"), flush=True)
+    time.sleep(0.05)
+    return solver(x, h)
+
+small_campaign(path=sys.argv[1]).run(simulate)
+"""
+
+
+def test_kill_9_loses_nothing_and_repeats_only_the_run_in_flight(whole, tmp_path):
+    for count in (3, len(whole.runs) - 2):
+        with python("-c", _KILLED, tmp_path) as process:
+            wait_until(lambda: len(lines(tmp_path / "calls")) >= count)  # noqa: B023
+            process.kill()
+    done = [run.point for run in Campaign.open(tmp_path).runs if run.status == "done"]
+    small_campaign(path=tmp_path).run(lambda **point: None if point in done else solver(**point))
+    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert len(lines(tmp_path / "calls")) - len(done) <= 2
+
+
+def test_a_result_that_the_campaign_died_before_recording_is_not_paid_for_again(tmp_path, monkeypatch):
+    calls = []
+
+    def die(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Campaign, "_settle", die)
+        with pytest.raises(KeyboardInterrupt):
+            small_campaign(path=tmp_path, max_runs=1).run(lambda **point: calls.append(point) or 1.5)
+    Campaign.open(tmp_path).run(lambda **point: calls.append(point) or 2.5)
+    assert len(calls) == 1
+    assert Campaign.open(tmp_path).runs[0].outputs == {"y": 1.5}
+
+
+_FULL = """
+import resource, signal, sys
+from tests.toys import small_campaign, solver
+
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+small_campaign(path=sys.argv[1]).run(solver)
+"""
+
+
+def test_a_full_disk_leaves_a_journal_that_resumes(whole, tmp_path):
+    assert "Make room" in python("-B", "-c", _FULL, tmp_path, stderr=subprocess.PIPE).communicate()[1]
+    assert 0 < len([json.loads(line) for line in lines(tmp_path / "journal.jsonl")]) < 15
+    Campaign.open(tmp_path).run(solver)
+    assert story(Campaign.open(tmp_path)) == story(whole)
+
+
+_SHARING = """
+import pathlib, sys, time
+from tests.toys import small_campaign, solver
+
+folder = pathlib.Path(sys.argv[1])
+campaign = small_campaign(path=folder, budget=40)
+while run := campaign.ask():
+    print(run.id, file=open(folder / sys.argv[2], "a"), flush=True)
+    while not ((folder / "a").exists() and (folder / "b").exists()):
+        time.sleep(0.01)
+    campaign.tell(run, solver(**run.point))
+"""
+
+
+def test_several_processes_share_a_folder(tmp_path):
+    assert [process.wait() for process in [python("-c", _SHARING, tmp_path, name) for name in "ab"]] == [0, 0]
+    campaign = Campaign.open(tmp_path)
+    assert sorted(map(int, lines(tmp_path / "a") + lines(tmp_path / "b"))) == [run.id for run in campaign.runs]
+    assert all(run.outputs == {"y": solver(**run.point)} for run in campaign.runs)
+    assert 39 < campaign.spent <= 40 + 1e-9
+
+
+def test_the_budget_can_be_raised_and_a_contradiction_is_named(whole, tmp_path):
+    shutil.copy(whole.path / "journal.jsonl", tmp_path)
+    for options, cause in [({"inputs": {"x": (0, 2)}}, r"inputs.x.bounds is \[0.0, 1.0\]"), ({"budget": 9}, "raised")]:
+        with pytest.raises(ValueError, match=cause):
+            small_campaign(path=tmp_path, **options)
+    small_campaign(path=tmp_path, budget=30).run(solver)
+    assert story(Campaign.open(tmp_path))[: len(whole.runs)] == story(whole)
+    assert 29 < Campaign.open(tmp_path).spent <= 30 + 1e-9
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (b'"format": 1', b'"format": 2', "newer format 2"),
+        (b'"done", "id": 1', b"\xff", "line 6"),
+        (b'"cost": 1', b'"c": 1', "cost"),
+    ],
+)
+def test_a_newer_or_damaged_journal_is_refused_and_left_alone(whole, tmp_path, old, new, cause):
+    data = (whole.path / "journal.jsonl").read_bytes().replace(old, new, 1)
+    (tmp_path / "journal.jsonl").write_bytes(data)
+    with pytest.raises(ValueError, match=cause):
+        small_campaign(path=tmp_path)
+    assert (tmp_path / "journal.jsonl").read_bytes() == data
+
+
+def test_a_cost_function_is_passed_again(tmp_path):
+    small_campaign(path=tmp_path, cost=lambda X: 1 / X[..., 1])
+    with pytest.raises(ValueError, match="Pass it to open"):
+        Campaign.open(tmp_path).ask()
+    run = Campaign.open(tmp_path, cost=lambda X: 1 / X[..., 1]).ask()
+    assert run.cost == 1 / run.point["h"]
+
+
+@pytest.mark.parametrize("save", [bytes, lambda data: b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n").rstrip()])
+def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
+    (tmp_path / "journal.jsonl").write_bytes(save(STORED.read_bytes()))
+    campaign, events = Campaign.open(tmp_path), [json.loads(line) for line in lines(STORED)]
+    assert {e["event"] for e in events} == {"start", "limits", "plan", "ask", "add", "hold", "done", "fail", "stop"}
+    assert [run.outputs for run in campaign.runs if run.status == "done"] == [
+        e["outputs"] for e in events if "outputs" in e
+    ]
+    assert [run.reason for run in campaign.runs if run.status == "failed"] == ["the mesher crashed"]
+    assert (campaign.budget, campaign.runs[-1].status) == (36, "pending")
+    assert campaign.run(solver).stop_reason == "budget"
+    assert Campaign.open(tmp_path).model.predict([0.5]).mean.item() == pytest.approx(solver(0.5, 0), abs=0.02)

@@ -1,0 +1,71 @@
+import math
+from pathlib import Path
+
+import pytest
+
+from tests.toys import solver
+
+COLUMNS = "--inputs x --fidelities h --outputs y"
+
+
+@pytest.fixture
+def runs(cli):
+    rows = [(i / 11, (1, 0.5, 0.25)[i % 3]) for i in range(12)]
+    text = "x,h,y,seconds\n" + "".join(f"{x:.4f},{h},{solver(round(x, 4), h):.9f},{3 / h**2}\n" for x, h in rows)
+    Path("runs.csv").write_text(text)
+    return text
+
+
+def test_fit_predicts_the_exact_solution(cli, runs):
+    Path("at.csv").write_text("x\n0.3\n0.6\n")
+    for row in cli(f"fit runs.csv {COLUMNS} --at at.csv").rows:
+        assert (
+            float(row["y_lower"]) < math.sin(3 * float(row["x"])) < float(row["y_upper"]) < float(row["y_lower"]) + 0.05
+        )
+
+
+def test_a_file_as_people_save_it_gives_the_clean_result(cli, runs):
+    messy = "Fin study\n\n" + runs.replace(",", ";").replace(".", ",").replace("x;h;y", " X ;H;Y") + "0,5;0,3;failed;\n"
+    Path("messy.csv").write_bytes(messy.replace("\n", "\r\n").encode("utf-16"))
+    answer = cli(f"fit messy.csv {COLUMNS}")
+    assert answer.rows == cli(f"fit runs.csv {COLUMNS}").rows
+    assert "warning" in answer.err
+
+
+def test_a_mesh_study_by_cell_counts_has_richardsons_value_beside_it(cli):
+    Path("grids.dat").write_text("cells drag\n" + "".join(f"{n * n} {2 + 50 / n**2}\n" for n in (10, 20, 40, 80)))
+    (row,) = cli("fit grids.dat --fidelities cells --dimension 2 --outputs drag --report page.html").rows
+    assert float(row["drag_lower"]) < 2 < float(row["drag_upper"]) < 2 + 50 / 80**2
+    found = [float(row[f"drag_{key}"]) for key in ("order", "richardson", "richardson_order", "gci")]
+    assert found == pytest.approx([2, 2, 2, 1.25 * 50 / 80**2], rel=0.02)
+    assert "Grid convergence index" in Path("page.html").read_text()
+    (next_run,) = cli("suggest grids.dat --fidelities cells --dimension 2 --outputs drag").rows
+    assert int(next_run["cells"]) not in (100, 400, 1600, 6400)
+
+
+def test_suggest_keeps_to_listed_meshes_and_learns_the_cost(cli, runs):
+    rows = cli(f"suggest runs.csv {COLUMNS} -q 3 --cost seconds --values h=0.125,0.25,0.5").rows
+    assert len({(row["x"], row["h"]) for row in rows}) == 3
+    assert {row["h"] for row in rows} <= {"0.125", "0.25", "0.5"}
+    assert [float(row["expected_cost"]) for row in rows] == pytest.approx(
+        [3 / float(r["h"]) ** 2 for r in rows], rel=0.01
+    )
+
+
+def test_a_name_that_looks_like_a_formula_stays_text(cli):
+    Path("t.csv").write_text("h,=1+1\n1,2\n0.5,1.25\n0.25,1.0625\n")
+    assert all(name.startswith("'=") for name in cli("fit t.csv --fidelities h --outputs =1+1").rows[0])
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--outputs yy", "no column"),
+        ("--report runs.csv", "would be lost"),
+        ("--bounds x=1,0", "lower first"),
+        ("--order 0", "order"),
+    ],
+)
+def test_mistakes_are_named_and_the_table_is_kept(cli, runs, flags, cause):
+    answer = cli(f"fit runs.csv {COLUMNS} {flags}")
+    assert (answer.status, cause in answer.err, Path("runs.csv").read_text()) == (1, True, runs), answer.err

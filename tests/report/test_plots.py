@@ -1,0 +1,76 @@
+"""Each plot is read back from its axes and held against the model."""
+
+import io
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import torch
+
+from gpy_mufi import PowerLawCost, fit_surrogate, propose, report
+from tests.toys import preset, small_campaign, solver, tensor
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    yield
+    plt.close("all")
+
+
+@pytest.fixture(scope="module")
+def study():
+    h = tensor([[0.8], [0.4], [0.2], [0.1]])
+    return fit_surrogate(h, 3 + h**2)
+
+
+def test_prediction_has_the_mean_the_band_and_the_runs_by_fidelity():
+    model, given = preset(), plt.subplots()[1]
+    assert report.plot_prediction(model, given) is given
+    (x, y), (band, dots) = given.lines[0].get_data(), given.collections
+    np.testing.assert_allclose(y, model.predict(x).mean)
+    assert band.get_paths()[0].vertices[:, 1].max() == pytest.approx(model.predict(x).interval()[1].max())
+    np.testing.assert_allclose(dots.get_array(), model.train_inputs[0][:, 1])
+
+
+def test_slices_hold_the_other_inputs():
+    model = preset(12, d=2)
+    x, y = report.plot_slices(model, at=[0.2, 0.9])[1].lines[0].get_data()
+    np.testing.assert_allclose(y, model.predict(np.stack([0.2 + 0 * x, x], 1)).mean)
+
+
+def test_the_criterion_peaks_at_the_next_run():
+    model, cost = preset(), PowerLawCost(2.0)
+    mesh, _, star = report.plot_criterion(model, cost).collections
+    np.testing.assert_allclose(star.get_offsets(), propose(model, cost))
+    assert mesh.get_array().max() == pytest.approx(1, abs=0.02)
+
+
+def test_convergence_and_increments_of_a_mesh_study(study):
+    curves = {line.get_label(): line.get_data() for line in report.plot_convergence(study).lines}
+    np.testing.assert_allclose(curves["model"][1], 3 + curves["model"][0] ** 2, atol=2e-3)
+    assert curves["Richardson"][1] == pytest.approx([3])
+    tips = [segment[1] for segment in report.plot_increments(study).collections[0].get_segments()]
+    np.testing.assert_allclose(tips, [[0.4, -0.48], [0.2, -0.12], [0.1, -0.03]])
+
+
+def test_residuals_and_progress():
+    campaign = small_campaign()
+    campaign.run(solver)
+    dots = report.plot_residuals(campaign.model).collections[0].get_offsets()
+    torch.testing.assert_close(torch.from_numpy(dots.data[:, 1]), campaign.model.leave_one_out().residuals)
+    last = report.plot_progress(campaign).lines[0].get_xydata()[-1]
+    assert last == pytest.approx([campaign.spent, campaign.status().rmse["y"]])
+
+
+def test_names_stay_text():
+    model = preset()
+    model.name_columns([r"$\nonsense{$", "h"], "cost in $ per $")
+    ax = report.plot_prediction(model)
+    with plt.rc_context({"svg.fonttype": "none"}):
+        ax.figure.savefig(image := io.StringIO(), format="svg")
+    assert r">$\nonsense{$<" in image.getvalue()
+
+
+def test_a_plot_that_does_not_apply_says_so(study):
+    with pytest.raises(ValueError, match="use plot_convergence"):
+        report.plot_prediction(study)
