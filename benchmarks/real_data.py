@@ -46,7 +46,7 @@ def plate(folder: Path) -> tuple[float, float]:
 
 
 def grids(folder: Path) -> tuple[float, float]:
-    """With the two finest grids hidden: the median error at the finest over that of the finest visible, and coverage."""
+    """With the two finest grids hidden: the median error over that of the finest visible grid, and the coverage."""
     ratios, covered = [], []
     for series in groups(folder / "nasa_naca0012_grids.csv", ["series", "quantity"], ["h", "y"]):
         if len(series) >= 6:

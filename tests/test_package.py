@@ -49,7 +49,8 @@ import botorch, gpytorch, linear_operator, matplotlib, numpy, scipy.stats, torch
 
 def settings():
     classes = [c for m in (gpytorch.settings, linear_operator.settings, botorch.settings) for c in vars(m).values()]
-    flags = [{k: v for k, v in vars(c).items() if k.startswith(("_state", "_global"))} for c in classes if isinstance(c, type)]
+    classes = [c for c in classes if isinstance(c, type)]
+    flags = [{k: v for k, v in vars(c).items() if k.startswith(("_state", "_global"))} for c in classes]
     return [flags, torch.get_default_dtype(), torch.get_num_threads(), torch.get_rng_state().tolist(), numpy.geterr(),
             dict(os.environ), dict.copy(matplotlib.rcParams), list(logging.root.handlers), list(warnings.filters)]
 

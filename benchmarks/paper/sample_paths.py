@@ -1,4 +1,4 @@
-"""Section 4, draws from the model over a grid of gamma and error lengthscale: `python -m benchmarks.paper.sample_paths`."""
+"""Section 4, draws from the model over gamma and error lengthscale: `python -m benchmarks.paper.sample_paths`."""
 
 import itertools
 

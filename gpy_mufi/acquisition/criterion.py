@@ -16,7 +16,7 @@ from gpy_mufi.models.base import KrigingModel
 
 def outputs_of(model: Any) -> list[KrigingModel]:
     """The model of each output."""
-    models = list(model.models) if isinstance(model, ModelList) else [model]
+    models: list[Any] = list(model.models) if isinstance(model, ModelList) else [model]
     for part in models:
         if not isinstance(part, KrigingModel):
             raise ValueError(
@@ -56,6 +56,8 @@ class IMSPEReduction(AcquisitionFunction):
         X_pending: `p x (d + m)` runs under way. They lower the variance, and are not charged again.
     """
 
+    X_pending: Tensor | None  # type: ignore[assignment]
+
     def __init__(self, model: Model, cost: Cost = None, X_pending: Tensor | None = None) -> None:
         super().__init__(model)
         self.cost = cost
@@ -91,7 +93,7 @@ class IMSPEReduction(AcquisitionFunction):
         cost = X.new_ones(()) if self.cost is None else cost_of(self.cost, first.domain, X).sum(-1)
         return reduction.view(X.shape[:-2]), unit, cost
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value of each of `b x q x (d + m)` batches of runs, of shape `b`."""
         reduction, unit, cost = self._parts(X)
@@ -103,7 +105,7 @@ class LogIMSPEReduction(IMSPEReduction):
 
     _log = True
 
-    @t_batch_mode_transform()
+    @t_batch_mode_transform()  # type: ignore[arg-type]
     def forward(self, X: Tensor) -> Tensor:
         """The value of each of `b x q x (d + m)` batches of runs, of shape `b`."""
         reduction, unit, cost = self._parts(X)

@@ -66,7 +66,7 @@ class IntegratedVariance:
         ceiling = self.prior.new_tensor(torch.inf)
         if not self.converged:
             gram = self.closed_form.gram
-            value, rounding = self.prior.clone(), 0.0
+            value, rounding = self.prior.clone(), torch.zeros_like(self.prior)
             for unit, row in zip(torch.eye(len(gram)).to(gram).split(512), gram.split(512), strict=True):
                 weights = self._features(unit)
                 value += (weights * self._features(row)).sum(0) @ signs

@@ -176,7 +176,7 @@ class _Search:
     def _leaders(self, count: int) -> Tensor:
         """The best points that lie apart from each other, in the cube."""
         cube = self.space.cube(self.rows[:256]).clamp(0, 1)
-        leaders = []
+        leaders: list[Tensor] = []
         while len(cube) and len(leaders) < count:
             leaders.append(cube[0])
             cube = cube[((cube - cube[0]) / self.criterion.stride).abs().amax(-1) > 1]

@@ -64,7 +64,7 @@ class Campaign:
         tolerance: float | Mapping[str, float] | None = None,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        options = {"seed": seed, "initial_budget": initial_budget, "design": design, "order": order}
+        options: dict[str, Any] = {"seed": seed, "initial_budget": initial_budget, "design": design, "order": order}
         options |= {"outputs": outputs, "learn_noise": learn_noise, "metadata": metadata}
         settings = checked_settings(Space(inputs, fidelities), cost, **options)
         limits = checked_limits(budget, max_runs, tolerance)
@@ -255,7 +255,7 @@ class Campaign:
         """The next run, now pending, or None if the campaign has stopped.
 
         Args:
-            keep: Whether the run is yours alone to finish. Otherwise a later `run` takes it over if it is still pending.
+            keep: Whether the run is yours alone to finish. Otherwise a later `run` takes it over while pending.
         """
         return self._ask("user" if keep else None)
 
@@ -293,7 +293,8 @@ class Campaign:
             try:
                 found = interpret(result, ledger.space.inputs, ledger.space.fidelities, ledger.outputs)
             except SimulatorError as error:
-                return self.fail(run, str(error), cost=cost)
+                self.fail(run, str(error), cost=cost)
+                return
             if run.status != "done" or run.outputs != found.outputs:  # a repeated message is harmless
                 details = {"outputs": found.outputs, "fidelities": found.fidelities}
                 self._finish("done", run, found.cost if cost is None else cost, None, details)

@@ -63,7 +63,7 @@ class Command:
         for path in (*self.templates, *self.files):
             if not path.exists() or (path in self.templates and path.is_dir()):
                 raise ValueError(f"There is no file {path}. Correct its name under templates or files.")
-        program, *arguments = map(os.fspath, command)
+        program, *arguments = (os.fspath(part) for part in command)
         self.command = [self._program(program), *map(self._located, arguments)]
         self._programs = Programs()
 
@@ -151,7 +151,7 @@ def _read_result(path: Path, whole_file: bool) -> Any:
     line = text.rpartition("\n")[2].strip()
     for read, part in ((parse_number, line), (json.loads, text if whole_file else line), (json.loads, line)):
         try:
-            return read(part)  # type: ignore[operator]
+            return read(part)
         except (ValueError, RecursionError):
             continue
     raise SimulatorError(f"gave no readable result: {line[:100]!r} is neither a finite number nor JSON")

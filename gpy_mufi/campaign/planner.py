@@ -26,7 +26,7 @@ _TIMING_MARGIN = 1.25  # a learned cost must fit into the budget with this much 
 
 
 class Planner:
-    """Turns a ledger into the next events. Its choices depend on the ledger alone, so a resumed campaign repeats them."""
+    """Turns a ledger into the next events. They depend on the ledger alone, so a resumed campaign repeats them."""
 
     def __init__(self, ledger: Ledger, cost: Cost) -> None:
         self.ledger, self.space, self.given_cost = ledger, ledger.space, cost
@@ -198,7 +198,7 @@ class Planner:
         tolerance = self.ledger.limits["tolerance"]
         if tolerance is None:
             return False
-        wanted = tolerance if isinstance(tolerance, dict) else dict.fromkeys(rmse, tolerance)
+        wanted: dict[str, Any] = tolerance if isinstance(tolerance, dict) else dict.fromkeys(rmse, tolerance)
         for name in wanted:
             require_choice("output in tolerance", name, rmse)
         doubted = {name for name, model in zip(rmse, self.models(), strict=True) if model.warnings}
@@ -225,7 +225,7 @@ class Planner:
         # A failed run counts as pending for good, so that the uncertainty around it stops attracting others.
         pending = self._rows(self.ledger.having("pending") + failed)
         avoid = self.space.rows([run.asked for run in self.ledger.runs if run.asked != run.point or run.reason])
-        limits = {"levels": self.space.levels, "budget": self.left, "avoid": avoid}
+        limits: dict[str, Any] = {"levels": self.space.levels, "budget": self.left, "avoid": avoid}
         try:
             X = propose(model, self.cost, X_pending=pending, success=success, seed=self._seed(), **limits)
         except NothingToProposeError:

@@ -9,24 +9,24 @@ import threading
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-# Waits for its input to close, which happens even if this process dies by kill -9, and then ends the group.
-_WATCHDOG = "import os, sys\nsys.stdin.read()\ntry: os.killpg(int(sys.argv[1]), 9)\nexcept OSError: pass"
+# Leads the program's process group. Its input closes even if this process dies by kill -9, and then it ends the group.
+_WATCHDOG = [sys.executable, "-I", "-S", "-c", "import os; os.read(0, 1); os.killpg(0, 9)"]
 
 
-def _end_group(process: subprocess.Popen) -> None:
+def _end_group(leader: int) -> None:
     if sys.platform == "win32":
-        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True, check=False)
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(leader)], capture_output=True, check=False)
     else:
         with contextlib.suppress(OSError):
-            os.killpg(process.pid, signal.SIGKILL)
+            os.killpg(leader, signal.SIGKILL)
 
 
 class Programs:
     """The programs under way for one simulator. A copy sent to another process starts with none."""
 
     def __init__(self) -> None:
-        self._running: set[subprocess.Popen] = set()
-        self._stopped: set[subprocess.Popen] = set()
+        self._running: set[int] = set()
+        self._stopped: set[int] = set()
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type, tuple]:
@@ -41,25 +41,30 @@ class Programs:
         """
         with contextlib.ExitStack() as stack:
             out, err = (stack.enter_context((folder / f"{name}.log").open("wb")) for name in ("stdout", "stderr"))
-            options: dict = {"start_new_session": True, "stdin": subprocess.DEVNULL, "stdout": out, "stderr": err}
+            options: dict = {"cwd": folder, "stdout": out, "stderr": err}
+            group = None
+            if sys.platform != "win32":  # the watchdog comes first, so that the program is never without one
+                group = stack.enter_context(
+                    subprocess.Popen(_WATCHDOG, stdin=subprocess.PIPE, process_group=0, **options)
+                ).pid
             with self._lock:
-                process = stack.enter_context(subprocess.Popen(arguments, cwd=folder, env=environment, **options))
-                self._running.add(process)
-            stack.callback(self._running.discard, process)
-            stack.callback(_end_group, process)
-            if sys.platform != "win32":
-                watch = [sys.executable, "-I", "-S", "-c", _WATCHDOG, str(process.pid)]
-                watchdog = stack.enter_context(subprocess.Popen(watch, **options | {"stdin": subprocess.PIPE}))
-                stack.callback(watchdog.kill)
+                process = subprocess.Popen(
+                    arguments, stdin=subprocess.DEVNULL, env=environment, process_group=group, **options
+                )
+                self._running.add(leader := group or process.pid)
+            stack.enter_context(process)
+            stack.callback(process.kill)  # in case it has left the group
+            stack.callback(self._running.discard, leader)
+            stack.callback(_end_group, leader)
             status = process.wait(timeout)
-        if process in self._stopped and status:
-            self._stopped.discard(process)
+        if leader in self._stopped and status:
+            self._stopped.discard(leader)
             raise KeyboardInterrupt
         return status
 
     def stop(self) -> None:
         """End all of them now."""
         with self._lock:
-            for process in list(self._running):
-                self._stopped.add(process)
-                _end_group(process)
+            for leader in list(self._running):
+                self._stopped.add(leader)
+                _end_group(leader)

@@ -20,20 +20,24 @@ class Result(NamedTuple):
     cost: float | None
 
 
-def _as_float(value: Any) -> float | None:
+def as_float(value: Any) -> float | None:
+    """A Python, NumPy or torch number as a float, and None for anything else."""
     if hasattr(value, "item") and math.prod(getattr(value, "shape", ())) == 1:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
         return None
-    return float(value) if abs(value) < 1e308 else math.nan
+    try:
+        return float(value)
+    except OverflowError:
+        return math.nan
 
 
 def plain(answer: Any) -> float | dict[str, float]:
     """A simulator's answer as a float or as named floats. Entries that are no numbers, such as notes, are dropped."""
     if isinstance(answer, Mapping):
-        found = {str(name): math.nan if value is None else _as_float(value) for name, value in answer.items()}
+        found = {str(name): math.nan if value is None else as_float(value) for name, value in answer.items()}
         return {name: value for name, value in found.items() if value is not None}
-    if (value := _as_float(answer)) is None:
+    if (value := as_float(answer)) is None:
         raise ValueError(f"A result must be a number or a dict of named numbers, not {answer!r:.200}.")
     return value
 

@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gpy_mufi.campaign.results import as_float
 from gpy_mufi.models.domain import check_size
 from gpy_mufi.problems.problem import require_choice
 
@@ -16,10 +16,10 @@ MAX_LEVELS = 1_000_000
 
 def number(name: str, value: Any, *, positive: bool = False) -> float:
     """`value` as a finite float. Text and booleans are refused."""
-    plain = value.item() if hasattr(value, "item") and math.prod(value.shape) == 1 else value
-    if isinstance(plain, bool) or not isinstance(plain, Real) or not abs(plain) < 1e308 or (positive and plain <= 0):
+    plain = as_float(value)
+    if plain is None or not math.isfinite(plain) or (positive and plain <= 0):
         raise ValueError(f"{name} must be a {'positive, ' if positive else ''}finite number, not {value!r}.")
-    return float(plain)
+    return plain
 
 
 def whole(name: str, value: Any, least: int) -> int:

@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 def evaluate(
     simulate: Simulator, point: dict[str, float], run_id: int, path: Path | None, threads: int | None
 ) -> Outcome:
-    """Run the simulator. The outcome is also left in the campaign's folder, in case the campaign dies before it hears."""
+    """Run the simulator. The outcome is also left in the campaign's folder, in case the campaign dies first."""
     start, answer, failure = time.perf_counter(), None, None
     try:
         if isinstance(simulate, Command):

@@ -123,4 +123,4 @@ def suggest(options: Namespace) -> None:
     columns: dict[str, Any] = dict(zip(names, X.T.tolist(), strict=True))
     if options.dimension:
         columns[names[d]] = [round(h**-options.dimension) for h in columns[names[d]]]
-    write_table(sys.stdout, columns | {"expected_cost": cost(X[:, d:])})
+    write_table(sys.stdout, columns | {"expected_cost": cost(X[:, d:]).tolist()})

@@ -34,9 +34,11 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
     """The common part of `MuFiGP` and `Surrogate`. A subclass says what its covariance and parameters are."""
 
     _num_outputs = 1
+    _repeated: tuple[int, ...] = ()  # the batch dimensions along which the inputs are the same
     output_offset: Tensor
     output_scale: Tensor
     train_inputs: tuple[Tensor, ...]
+    train_targets: Tensor
 
     def __init__(
         self,
@@ -129,8 +131,6 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         z = z[tuple(slice(0, 1) if i in self._repeated else slice(None) for i in range(z.dim() - 2))]
         return z, y, self._known_noise[..., rows].double() / self.output_scale**2
 
-    _repeated: tuple[int, ...] = ()
-
     def _runs(self, count: int | None = None) -> Runs:
         """The first `count` training runs, by default all, in the model's units."""
         if count is None and self.batch_shape:
@@ -145,7 +145,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         Values are compared because GPyTorch sets parameters in ways that leave no other trace.
         """
         state = [self.train_inputs[0], self.train_targets, self._known_noise, *self.buffers()]
-        state += self.parameters() if with_parameters else []
+        state += list(self.parameters()) if with_parameters else []
         old, value = self._cache.get(name, ([], None))
         if len(old) != len(state) or not all(map(torch.equal, old, state)):
             with torch.inference_mode(False), torch.no_grad():

@@ -13,7 +13,7 @@ higher ones, plus a small term of half the order: the kind that coarse meshes hi
 
 import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -75,6 +75,7 @@ class Covariance:
 
     def natural(self, theta: Tensor) -> dict[str, Tensor]:
         """The parameters themselves by name, from a `b x k` batch of vectors."""
+        inverse: dict[str, Callable[[Tensor], Tensor]]
         inverse = {"gamma": torch.sigmoid, "order": torch.expm1, "error_order": torch.expm1, "plugged": torch.clone}
         return {name: inverse.get(name, torch.exp)(theta[:, where]) for name, where in self.slices.items()}
 

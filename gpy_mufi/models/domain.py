@@ -120,7 +120,7 @@ class Domain(torch.nn.Module):
 
     def default_names(self) -> list[str]:
         """`x` and `t` for the columns, numbered from 1 where there are several."""
-        names = {}
+        names: dict[int, str] = {}
         for letter, columns in (("x", self.inputs), ("t", self.fidelities)):
             names |= {column: letter + str(i) * (len(columns) > 1) for i, column in enumerate(columns, 1)}
         return [names[column] for column in sorted(names)]

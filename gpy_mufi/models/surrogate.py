@@ -132,6 +132,8 @@ class Surrogate(KrigingModel):
 class SurrogateList(ModelListGP):
     """One `Surrogate` for each of `k` outputs, in `models`."""
 
+    models: Any
+
     def predict(self, x: Any = None, t: Any = None) -> Prediction:
         """As `Surrogate.predict`, with a mean and a deviation of shape `n x k`."""
         return Prediction(

@@ -89,7 +89,7 @@ def plot_criterion(
     fidelity: int | str = 0,
     levels: Levels | None = None,
 ) -> Axes:
-    """The gain per cost over one input and one fidelity, as a share of the next run's, in the slice through that run."""
+    """The gain per cost over one input and one fidelity, relative to the next run's, in the slice through it."""
     view = View(model, along, fidelity)
     view.need(inputs=True, fidelities=True)
     ax, domain, best = axes_or_new(ax), view.domain, propose(model, cost, levels=levels)[0]

@@ -20,6 +20,7 @@ def test_input_constructors():
     torch.testing.assert_close(IMSPEReduction(**inputs)(new), direct(new))
 
 
+@pytest.mark.filterwarnings("ignore")  # Ax's own, about pandas
 def test_a_step_through_ax_finds_the_run_that_propose_finds():
     ax = pytest.importorskip("ax", reason="needs the ax extra")
     from ax.adapter.registry import Generators

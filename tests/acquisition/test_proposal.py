@@ -41,7 +41,7 @@ def test_a_batch_is_distinct_and_within_the_budget():
     found = propose(preset(), COST, q=20, budget=12)
     assert 11 < COST(found[:, 1:]).sum() <= 12 + 1e-9
     assert torch.pdist(found).min() > 1e-3
-    with pytest.raises(ValueError, match="budget of 0.5"):
+    with pytest.raises(ValueError, match=r"budget of 0\.5"):
         propose(preset(), COST, budget=0.5)
 
 

@@ -109,7 +109,7 @@ def test_bad_use_gives_a_message(cli, line):
 def test_a_signal_ends_the_solvers_and_leaves_a_folder_that_resumes(cli, tmp_path, stop, workers):
     script = f"if [ $1 -ge 2 ] && [ ! -e {tmp_path}/go ]; then echo $$ >> {tmp_path}/pids; sleep 600; fi; echo $2"
     Path("solve.sh").write_text(script)
-    Path("c.toml").write_text(CONFIG + 'command = ["sh", "solve.sh", "{id}", "{x}"]')
+    Path("c.toml").write_text("initial_budget = 12\n" + CONFIG + 'command = ["sh", "solve.sh", "{id}", "{x}"]')
     line = f"run c.toml --out out --workers {workers}"
     restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job starts with it ignored
     process = python("-m", "gpy_mufi", *line.split(), stderr=subprocess.PIPE, preexec_fn=restore)

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -66,9 +68,7 @@ def test_nested_halves_the_inputs_on_even_levels():
     X = initial_design(box(2), COST, 100, design="nested")
     levels = inputs_by_level(X)
     torch.testing.assert_close(X[:, 2].unique(), tensor([0.25, 0.5, 0.75, 1]))
-    assert all(
-        finer < coarser and len(finer) <= len(coarser) / 2 for coarser, finer in zip(levels, levels[1:], strict=False)
-    )
+    assert all(finer < coarser and len(finer) <= len(coarser) / 2 for coarser, finer in itertools.pairwise(levels))
 
 
 def test_coupled_nested_adds_close_coarse_levels_at_the_shared_input():
