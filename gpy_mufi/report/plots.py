@@ -44,7 +44,7 @@ def plot_prediction(model: Any, ax: Axes | None = None, *, along: int | str = 0,
     view = View(model, along, at=at)
     view.need(inputs=True)
     ax, x = axes_or_new(ax), view.line(200)
-    _band(ax, x[:, view.i], model.predict(x), "exact solution")
+    _band(ax, x[:, view.i], model.predict(x), "prediction, mesh size 0")
     if view.domain.d == 1:
         _runs(ax, view, array(view.runs_x[:, 0]), array(view.runs_y), "runs")
         ax.legend()
