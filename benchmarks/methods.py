@@ -40,7 +40,7 @@ def default(task: Task, seed: int) -> Record:
         campaign.tell(run, problem.solve(**run.point))
         if len(campaign.runs) >= designed:
             trace.append((campaign.spent, task.score(campaign.model)["rmse"]))
-    found = {"order": campaign.model.order.mean.tolist(), "warned": bool(campaign.status().warnings)}
+    found = {"order": campaign.model.order.tolist(), "warned": bool(campaign.status().warnings)}
     return task.score(campaign.model) | found | {"runs": len(campaign.runs), "trace": trace}
 
 

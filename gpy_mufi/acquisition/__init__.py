@@ -2,6 +2,6 @@
 
 from gpy_mufi.acquisition.cost import PowerLawCost
 from gpy_mufi.acquisition.criterion import IMSPEReduction, LogIMSPEReduction, imspe
-from gpy_mufi.acquisition.proposal import propose
+from gpy_mufi.acquisition.proposal import NothingToProposeError, propose
 
-__all__ = ["IMSPEReduction", "LogIMSPEReduction", "PowerLawCost", "imspe", "propose"]
+__all__ = ["IMSPEReduction", "LogIMSPEReduction", "NothingToProposeError", "PowerLawCost", "imspe", "propose"]

@@ -43,17 +43,23 @@ class PowerLawCost:
             object.__setattr__(self, name, value)
 
     def __call__(self, t: Any) -> Tensor:
-        """The cost at `... x m` fidelities, of shape `...`."""
-        t = torch.atleast_1d(as_float64("t", t))
+        """The cost at `... x m` fidelities, without the inputs, of shape `...`.
+
+        With one exponent, a vector is so many runs, as in `fit`.
+        """
+        t = as_float64("t", t)
+        t = t[..., None] if t.dim() == 0 or (t.dim() == 1 and len(self.exponents) == 1) else t
         if len(self.exponents) not in (1, t.shape[-1]):
             raise ValueError(f"The cost has {len(self.exponents)} exponents, but there are {t.shape[-1]} fidelities.")
         if (t < 0).any():
             raise ValueError("A fidelity is negative, so it has no cost. Fidelities are sizes such as a mesh width.")
-        return self.overhead + self.scale * (t ** -t.new_tensor(self.exponents)).prod(-1)
+        exponents = t.new_tensor(self.exponents)
+        powers = (t.masked_fill(t == 0, 1.0) ** -exponents).prod(-1)  # at 0 itself the gradient would be NaN
+        return self.overhead + self.scale * powers.masked_fill(((t == 0) & (exponents > 0)).any(-1), math.inf)
 
     @classmethod
     def fit(cls, t: Any, seconds: Any) -> "PowerLawCost":
-        """The law closest to measured run times, in relative error and robust to a few outliers.
+        """The law closest to measured run times, in relative error and robust to a few outliers. No exponent is above 8.
 
         Args:
             t: `n x m` fidelities, or `n` of them for one fidelity.
@@ -92,10 +98,16 @@ def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
     elif isinstance(cost, Model):
         values = cost.posterior(X).mean  # type: ignore[attr-defined]
     elif callable(cost):
-        values = torch.as_tensor(cost(X)).to(X)
+        rows = X.reshape(-1, X.shape[-1])
+        try:
+            found = cost(rows)
+        except RuntimeError:  # a function written with NumPy takes no tensor with a gradient
+            found = cost(rows.detach())
+        values = torch.as_tensor(found, dtype=X.dtype, device=X.device)
+        values = values.expand(len(rows)) if values.dim() == 0 else values
     else:
         raise ValueError(f"cost must be a PowerLawCost, a BoTorch cost model or a function of rows, not {cost!r}.")
-    if values.shape not in (X.shape[:-1], (*X.shape[:-1], 1)):
+    if values.numel() != X.shape[:-1].numel():
         raise ValueError(f"The cost of rows of shape {tuple(X.shape)} has shape {tuple(values.shape)}. Give one a row.")
     values = values.reshape(X.shape[:-1])
     if not (values > 0).all():

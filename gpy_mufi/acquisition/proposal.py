@@ -7,6 +7,7 @@ says nothing. So gradients climb in x and between the ridges, and sweeps over th
 import math
 import warnings
 from collections.abc import Callable
+from numbers import Integral
 from typing import Any
 
 import torch
@@ -30,6 +31,7 @@ class NothingToProposeError(ValueError):
     """Every allowed run is either over the budget or has been done."""
 
 
+@torch.inference_mode(False)
 def propose(
     model: Model,
     cost: Cost,
@@ -65,7 +67,7 @@ def propose(
     Raises:
         ValueError: If there is not even one.
     """
-    if not isinstance(q, int) or q < 1:
+    if not isinstance(q, Integral) or q < 1:
         raise ValueError(f"q must be a whole number, 1 or more, not {q!r}.")
     first = outputs_of(model)[0]
     domain = first.domain

@@ -30,6 +30,8 @@ class SearchSpace:
         lower, upper = domain.bounds[:, domain.fidelities]
         self.finest, self.coarsest = torch.where(lower > 0, lower, _FINEST * upper), upper.clone()
         self.ladders: list[Tensor | None] = [None] * self.m
+        if not isinstance(levels, Mapping | None):
+            raise ValueError(f"levels must map columns to their values, such as {{-1: [0.25, 0.5]}}, not {levels!r}.")
         for column, values in (levels or {}).items():
             column += (self.d + self.m) * (column < 0)
             if column not in domain.fidelities:

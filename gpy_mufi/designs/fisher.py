@@ -26,10 +26,14 @@ def fisher_information(model: MuFiGP, X: Any = None) -> Tensor:
         raise ValueError("fisher_information needs a MuFiGP with its own fidelity kernel.")
     form, theta = model._form(), model._theta().detach()
     z = model.domain(model.train_inputs[0] if X is None else model._rows("X", X)).detach()[None]
+    if z.dim() != 3:
+        raise ValueError(f"X must be one design of n x (d + m) rows, but has shape {tuple(z.shape[1:])}.")
+    noise = model._runs().noise if X is None else model._candidate_noise()
 
     def covariance(theta: Tensor) -> Tensor:
         values = form.natural(theta)
-        return values["variance"] * (form(values, z, z)[0, 0] + values["nugget"] * torch.eye(z.shape[1]).to(z))
+        identity = torch.eye(z.shape[1]).to(z)
+        return values["variance"] * (form(values, z, z)[0, 0] + values["nugget"] * identity) + noise * identity
 
     directions = torch.cat([torch.eye(form.size).to(z)[form.slices[name]] for name in _NAMES if name in form.slices])
     if form.m:

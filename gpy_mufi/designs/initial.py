@@ -38,7 +38,9 @@ def initial_design(
     max_runs: int = MAX_RUNS,
     seed: int = 0,
 ) -> Tensor:
-    """First runs that together cost at most `budget`, and nearly all of it.
+    """First runs that together cost at most `budget`.
+
+    They take nearly all of it, unless the distinct runs give out or the cost depends on the inputs.
 
     Args:
         bounds: `2 x (d + m)` limits of the inputs and fidelities.
@@ -56,6 +58,8 @@ def initial_design(
     """
     if design not in DESIGNS:
         raise ValueError(f"design must be one of {', '.join(DESIGNS)}, not {design!r}.")
+    if max_runs < 1:
+        raise ValueError(f"max_runs must be 1 or more, not {max_runs!r}.")
     space = SearchSpace(Domain(bounds, fidelity_features, log_features), levels)
     plan = _Plan(space, cost, np.random.default_rng(seed))
     cheapest = plan.price(np.ones((1, space.m)))

@@ -107,7 +107,7 @@ class LiftedBrownianKernel(_FidelityKernel):
     def __init__(self, order: Numbers = 2.0, **kwargs: Any) -> None:
         orders = positive("order", order).clone()
         super().__init__(len(orders), **kwargs)
-        self.register_buffer("order", orders)
+        self.register_buffer("order", orders.repeat(*self.batch_shape, 1))  # GPyTorch indexes it by batch
         self.raw_gamma = Parameter(torch.zeros(self.batch_shape, dtype=torch.float64))
 
     @property
@@ -122,7 +122,7 @@ class LiftedBrownianKernel(_FidelityKernel):
         self.raw_gamma.data.copy_(gamma.logit().squeeze() if gamma.numel() == 1 else gamma.logit())
 
     def _paired(self, t1: Tensor, t2: Tensor, scale: Tensor) -> Tensor:
-        return lifted_brownian(t1, t2, scale, self.order, self.gamma[..., None, None, None])
+        return lifted_brownian(t1, t2, scale, self.order[..., None, None, :], self.gamma[..., None, None, None])
 
 
 class TuoKernel(_FidelityKernel):
@@ -136,11 +136,11 @@ class TuoKernel(_FidelityKernel):
     def __init__(self, order: Numbers = 2.0, **kwargs: Any) -> None:
         orders = positive("order", order).clone()
         super().__init__(len(orders), **kwargs)
-        self.register_buffer("order", orders)
+        self.register_buffer("order", orders.repeat(*self.batch_shape, 1))  # GPyTorch indexes it by batch
 
     def _paired(self, t1: Tensor, t2: Tensor, scale: Tensor) -> Tensor:
         finer = torch.minimum(t1, t2)
-        return (scale * torch.exp(2 * self.order * safe_log(finer)) * (finer > 0)).sum(-1)
+        return (scale * torch.exp(2 * self.order[..., None, None, :] * safe_log(finer)) * (finer > 0)).sum(-1)
 
 
 class JiKernel(_FidelityKernel):

@@ -1,7 +1,10 @@
 """The Gaussian process models and their fitting."""
 
+from gpy_mufi.models.diagnostics import Validation
+from gpy_mufi.models.distribution import Prediction
 from gpy_mufi.models.likelihood import RestrictedMarginalLogLikelihood
 from gpy_mufi.models.mufigp import Hyperparameters, MuFiGP
+from gpy_mufi.models.summary import Summary
 from gpy_mufi.models.surrogate import ConvergenceWarning, Surrogate, SurrogateList, fit_surrogate
 from gpy_mufi.models.trend import Trend
 
@@ -9,9 +12,12 @@ __all__ = [
     "ConvergenceWarning",
     "Hyperparameters",
     "MuFiGP",
+    "Prediction",
     "RestrictedMarginalLogLikelihood",
+    "Summary",
     "Surrogate",
     "SurrogateList",
     "Trend",
+    "Validation",
     "fit_surrogate",
 ]

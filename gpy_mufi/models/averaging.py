@@ -10,9 +10,10 @@ import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
+from gpy_mufi.models.domain import LEAST_REFINEMENT
 from gpy_mufi.models.evidence import Landscape
 from gpy_mufi.models.likelihood import Score
-from gpy_mufi.models.posterior import Members
+from gpy_mufi.models.posterior import Members, Posterior
 from gpy_mufi.models.priors import WHOLE_ORDERS
 
 _MOST_MEMBERS = 6
@@ -42,6 +43,20 @@ def average(landscape: Landscape, modes: Score, diverging: list[bool]) -> Member
     weights, theta = weights[: len(kept)], score.theta[kept]
     inflation = _inflation(landscape, best).expand(len(kept)).clone()
     return Members(_with_guessed_errors(landscape, theta), weights / weights.sum(), inflation)
+
+
+def leading_orders(posterior: Posterior) -> Tensor:
+    """Each member's `b x m` orders. Where its term of half the order carries the error, that half is the order."""
+    form, values, kriging = posterior.form, posterior.values, posterior.kriging
+    if not form.m:
+        return posterior.weights.new_zeros(len(posterior.weights), 0)
+    z, alpha, halved = posterior.runs.z[None], kriging.back_substitute(kriging.residual), []
+    probes = z[:, :: math.ceil(z.shape[1] / 32)]
+    for only in torch.eye(form.m).to(z):
+        own = values | {"smooth_scale": values["smooth_scale"] * only}
+        both, fast = (form.smooth_error(own | {"slow": k * own["slow"]}, probes, z)[:, 0] @ alpha for k in (1, 0))
+        halved.append(((both - fast).abs() > fast.abs()).double().mean((1, 2)) > 0.5)
+    return values["order"] / (1 + torch.stack(halved, -1))
 
 
 def _weigh(landscape: Landscape, modes: Score, free: Tensor, held: Tensor) -> tuple[Score, Tensor]:
@@ -112,12 +127,14 @@ def _inflation(landscape: Landscape, best: Score) -> Tensor:
 
 
 def _with_guessed_errors(landscape: Landscape, theta: Tensor) -> Tensor:
-    """Where a fidelity has one level only, take its error there to be as large as the outputs' spread."""
-    where, alone = landscape.form.slices, ~landscape.varied
+    """Where a fidelity has one level only, or nearly, take its error there to be as large as the outputs' spread."""
+    where, t = landscape.form.slices, landscape.likelihood.runs.z[:, landscape.form.d :]
+    alone = t.amax(0) <= LEAST_REFINEMENT * t.amin(0)
     if alone.any():
         guess = -theta[:, :1].clamp_min(-10.0) - 2 * theta[:, landscape.orders].expm1() * landscape.typical_log_t
         for name in ("smooth_scale", "error_scale"):
-            theta[:, where[name]][:, alone] = guess[:, alone]
+            theta[:, where[name]][:, alone] = theta[:, where[name]].maximum(guess)[:, alone]
+        theta[:, where["gamma"]] = 0.0  # so that levels which agree say little of finer ones
         if alone.all():
             theta[:, where["error_lengthscale"]] = theta[:, where["lengthscale"]]
     return theta

@@ -181,6 +181,10 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         """The known noise that a new run is expected to have, in the model's units."""
         return self._known_noise.double().mean() / self.output_scale**2
 
+    def _run_noise(self) -> Tensor:
+        """All the noise variance of a new run, the nugget included, in the user's units."""
+        return (self._process()[0].nugget + self._candidate_noise()) * self.output_scale**2
+
     def _rows(self, name: str, X: Any) -> Tensor:
         X = as_float64(name, X, self.bounds.device)
         self.domain.check(name, X)
@@ -230,7 +234,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         if isinstance(observation_noise, Tensor):
             noise = torch.atleast_2d(observation_noise.double()).squeeze(-1)
         elif observation_noise:
-            noise = ((self._process()[0].nugget + self._candidate_noise()) * self.output_scale**2).view(1)
+            noise = self._run_noise().view(1)
         posterior = GPyTorchPosterior(self._normal(X, noise))
         return posterior if posterior_transform is None else posterior_transform(posterior=posterior, X=X)
 
@@ -289,7 +293,9 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         X, Y = self._rows("X", X), as_float64("Y", Y, self.bounds.device)
         if Y.shape[-2:] != (X.shape[-2], 1):
             raise ValueError(f"Y has shape {tuple(Y.shape)}, but needs to end in {X.shape[-2]} x 1 to match X.")
-        return self.get_fantasy_model(X, Y.squeeze(-1), noise=None if noise is None else noise.squeeze(-1))
+        return self.get_fantasy_model(
+            X, Y.squeeze(-1), noise=None if noise is None else as_float64("noise", noise, X.device).squeeze(-1)
+        )
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
         X = self._rows("X", inputs[0] if isinstance(inputs, list | tuple) else inputs)

@@ -115,6 +115,12 @@ class Covariance:
             return total
         return total.addcmul(smooth[0], 1 + correlation(self.family, h, values["smooth_lengthscale"][:, None]))
 
+    def smooth_error(self, values: Mapping[str, Tensor], z1: Tensor, z2: Tensor) -> Tensor:
+        """The smooth error's part of the covariance alone, in the same shapes."""
+        h = distances(self.family, z1[..., : self.d], z2[..., : self.d])
+        along = self._along(values, z1[..., self.d :], z2[..., self.d :])[1]
+        return along * (1 + correlation(self.family, h, values["smooth_lengthscale"][:, None]))
+
     def _along(self, values: Mapping[str, Tensor], t1: Tensor, t2: Tensor) -> list[Tensor]:
         """The factors that depend on fidelities alone: the rough error's, and the smooth error's if there is one."""
         t1, t2 = t1.unsqueeze(-2), t2.unsqueeze(-3)

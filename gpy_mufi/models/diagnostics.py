@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.models.distribution import Prediction
+from gpy_mufi.models.domain import LEAST_REFINEMENT
 from gpy_mufi.models.posterior import Posterior
 
 if TYPE_CHECKING:
@@ -43,8 +44,10 @@ def convergence_warnings(model: "KrigingModel") -> list[str]:
     X, (names, output), found = model.train_inputs[0].flatten(0, -2), model._names, []
     for column, diverging in zip(model.domain.fidelities, model._diverging(), strict=True):
         guess = f"so the exact value of {output} is a guess"
-        if 0 < X[:, column].max() <= X[:, column].min() * (1 + 1e-9):
-            found.append(f"All runs have only one level of {names[column]}, {guess}. Add runs at two more levels.")
+        if 0 < X[:, column].max() <= X[:, column].min() * LEAST_REFINEMENT:
+            found.append(
+                f"All runs have only one level of {names[column]}, or nearly, {guess}. Add runs at two more levels."
+            )
         elif diverging:
             found.append(
                 f"The runs show no convergence as {names[column]} shrinks, {guess}. Look for a singularity, such as "
@@ -68,6 +71,7 @@ def leave_one_out(model: "KrigingModel") -> Validation:
     return Validation(model.train_inputs[0], y, y - scale * miss, scale * variance.sqrt())
 
 
+@torch.no_grad()
 def hold_out_finest(model: "KrigingModel") -> Validation:
     """Fit a copy from scratch without the finest level, or without the finest 15% of runs, and predict those."""
     X, y, domain = model.train_inputs[0].detach(), model.train_targets, model.domain
@@ -77,7 +81,7 @@ def hold_out_finest(model: "KrigingModel") -> Validation:
         hidden = size == size.min()
     if len(size[~hidden].unique()) < 2:
         raise ValueError("Hiding the finest runs needs at least three fidelity levels. Add runs at other levels.")
-    rest = copy.deepcopy(model)
+    rest = copy.deepcopy(model, {id(part): part.detach() for part in (model.train_inputs[0], model.train_targets)})
     if model._known_noise.any():
         rest.likelihood.noise_covar.noise = model._known_noise[~hidden]
     rest.set_train_data(X[~hidden], y[~hidden], strict=False)

@@ -11,10 +11,13 @@ from torch.quasirandom import SobolEngine
 MAX_RUNS = 5000
 MAX_INPUTS = 50
 MAX_FIDELITIES = 4
+LEAST_REFINEMENT = 1.24  # fidelities within this factor of each other may all be the same mesh
 
 
 def as_float64(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A tensor, array or nested list as a finite float64 tensor."""
+    if isinstance(value, np.ma.MaskedArray):
+        value = value.astype(np.float64).filled(np.nan)
     try:
         tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError) as error:

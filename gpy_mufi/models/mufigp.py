@@ -34,7 +34,7 @@ _BOX = {
 _STARTS = ((1.0, 1.0, 1e-4, 0.9), (0.5, 0.15, 1e-3, 0.3), (0.2, 1.0, 0.1, 0.7), (2.0, 0.4, 1e-6, 0.5))
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass(frozen=True, eq=False)
 class Hyperparameters:
     """The hyperparameters of a `MuFiGP`, in the user's units. When setting, None leaves a value as it is.
 
@@ -71,7 +71,7 @@ class MuFiGP(KrigingModel):
         order: The convergence order, one number or one for each fidelity.
         kernel: `gaussian`, `matern12`, `matern32` or `matern52`.
         trend: The mean, by default an unknown constant.
-        gamma: A number fixes gamma, and 0.5 gives the Brownian kernel. By default it is learned.
+        gamma: A number fixes gamma, and 0.5 gives the Brownian kernel. By default it is learned, in [0.01, 0.99].
         nugget: Added to the diagonal for every run, as a share of the variance.
         learn_noise: Whether to learn a noise variance, `likelihood.noise`.
         log_features: The columns of inputs that act on a log scale.
@@ -171,12 +171,14 @@ class MuFiGP(KrigingModel):
 
     @torch.no_grad()
     def _fit(self) -> None:
+        self._refuse_what_the_fit_ignores()
         likelihood, raw, present = self._restricted_likelihood(), self._raw(), self._theta()[0]
         form, learn_noise = likelihood.form, isinstance(self.likelihood, GaussianLikelihood)
         flags = {name: [p.requires_grad for p in group for _ in range(p.numel())] for name, group in raw.items()}
         free = form.vector(flags | {"nugget": learn_noise}, present).bool()
         box = _BOX | {"nugget": (math.log(max(self.nugget, 1e-14)), 10.0)}
         lower, upper = (form.vector({name: ends[i] for name, ends in box.items()}, present) for i in (0, 1))
+        lower, upper = lower.minimum(present), upper.maximum(present)  # so that a fit never ends below its start
         starts = [present]
         for length, error_length, scale, gamma in _STARTS:
             guess = {"lengthscale": length * form.d**0.5, "error_lengthscale": error_length * form.d**0.5}
@@ -205,6 +207,18 @@ class MuFiGP(KrigingModel):
             self._num_base = len(self.train_targets)
         self._cache.pop("likelihood")
 
+    def _refuse_what_the_fit_ignores(self) -> None:
+        constrained = (
+            (raw, self.constraint_for_parameter_name(name))
+            for name, raw in self.named_parameters()
+            if not any(raw is own for own in self._raw().get("plugged", ()))
+        )
+        if any(self.named_priors()) or any(c and not torch.allclose(c.transform(p), p.exp()) for p, c in constrained):
+            raise ValueError(
+                "MuFiGP is fitted by restricted likelihood alone, and would ignore priors and constraints. To fix a "
+                "value, set it in hyperparameters and call requires_grad_(False) on its raw parameter."
+            )
+
     def _units(self) -> dict[str, Tensor]:
         """What turns each positive hyperparameter from the model's units into the user's."""
         unit = self.domain.origin_and_unit[1]
@@ -227,6 +241,8 @@ class MuFiGP(KrigingModel):
 
     @hyperparameters.setter
     def hyperparameters(self, new: Hyperparameters) -> None:
+        if not isinstance(new, Hyperparameters):
+            raise ValueError(f"Assign a Hyperparameters, such as Hyperparameters(gamma=0.5), not {new!r}.")
         raw, along = self._raw(), self._along
         checked = {
             name: positive(name, getattr(new, name), unit.numel()).to(unit) / unit

@@ -17,6 +17,7 @@ _FIRST_RUNS, _FAMILY_RUNS = 50, 400  # the starts are compared on this many runs
 _REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
 _ROUGHER = 2.5  # the log evidence by which a rougher family must win: exact solutions are mostly smooth
 _CONVERGING = 0.4  # an order seen on the finer runs that rules out divergence
+_NEGLIGIBLE = 1e-3  # a change, in the outputs' spread, that is too small to call divergence
 _RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
 
 # Order, and offsets from the prior's centre: smooth errors of three orders, and a ragged one.
@@ -55,16 +56,13 @@ def search(
     if earlier is not None and earlier.searched <= n < _REGROWTH * earlier.searched and not any(earlier.diverging):
         whole = Landscape(earlier.family, runs, assumptions)
         modes = _modes(whole, runs.y.new_tensor(earlier.modes), 12 if n <= _FAMILY_RUNS else 4)
-        if len(modes.loss):
-            return earlier._replace(modes=modes.theta.tolist()), whole, modes
+        return earlier._replace(modes=modes.theta.tolist()), whole, modes
 
     starts = _starts(landscape)
     if earlier is not None:
         starts = torch.cat([starts, starts.new_tensor(earlier.modes[:1])])
     final = len(landscape.likelihood.runs.y) == n
     modes = _modes(landscape, starts, 30 if final else 10)
-    if not len(modes.loss):
-        raise ValueError("The covariance of these runs is singular at every start. Check the outputs for wild values.")
 
     some = _subset(runs, _FAMILY_RUNS)
     if len(some.y) > len(landscape.likelihood.runs.y):
@@ -78,7 +76,7 @@ def search(
         for name in rougher.form.slices.keys() & {"lengthscale", "smooth_lengthscale", "error_lengthscale"}:
             theta[:, rougher.form.slices[name]] += 0.7
         rival = _modes(rougher, theta, 15, to_beat=float(modes.loss[0]) - _ROUGHER)
-        if not len(rival.loss) or _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0] + _ROUGHER:
+        if _evidence(rougher, rival)[0] < _evidence(landscape, modes)[0] + _ROUGHER:
             break
         landscape, modes = rougher, rival
     diverging = _diverging(landscape, modes)
@@ -109,10 +107,15 @@ def _evidence(landscape: Landscape, modes: Score) -> Tensor:
 
 
 def _modes(landscape: Landscape, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Score:
-    """The best one or two distinct modes that the starts lead to, or none if all are singular."""
+    """The best one or two distinct modes that the starts lead to."""
     starts = torch.where(landscape.free, starts, landscape.start)
     found = landscape.descend(starts, landscape.free, max_steps, to_beat=to_beat)
+    while not found.loss.isfinite().any() and starts[:, 1].min() < 0:  # singular: try again with more nugget
+        starts[:, 1] += math.log(100)
+        found = landscape.descend(starts, landscape.free, max_steps, to_beat=to_beat)
     found = found.select(found.loss.isfinite())
+    if not len(found.loss):
+        raise ValueError("The covariance of these runs is singular at every start. Check the outputs for wild values.")
     evidence, order = _evidence(landscape, found).sort(descending=True, stable=True)
     found = found.select(order)
     if len(order) < 2:
@@ -130,6 +133,8 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
         part = Landscape(landscape.form.family, few, landscape.assumptions)
         if not any(_diverging(part, _modes(part, modes.theta[:1], 4))):
             return [False] * m
+    if not landscape.form.d and m == 1 and _steps_grow(landscape):
+        return [True]
     best = modes.theta[:1]
     trials = [(j, order) for j in range(m) if landscape.varied[j] for order in DIVERGING_ORDERS]
     if not trials:
@@ -171,4 +176,14 @@ def _levels_off(landscape: Landscape, theta: Tensor, j: int, share: float) -> bo
         .mean
     )
     fine, coarse = mean.diff(dim=0).norm(dim=1)
-    return bool(fine < coarse * torch.exp(-_CONVERGING * (ladder[1] - ladder[0])))
+    return bool(fine < _NEGLIGIBLE or fine < coarse * torch.exp(-_CONVERGING * (ladder[1] - ladder[0])))
+
+
+def _steps_grow(landscape: Landscape) -> bool:
+    """Whether a plain series of grids changes ever faster to its finest, which no model is needed to see."""
+    runs = landscape.likelihood.runs
+    t, y = runs.z[:, 0], runs.y  # canonical runs have the finest first
+    if len(y) < 3 or landscape.assumptions.noisy or runs.noise.any() or not t[0] or (t[1:] < 1.1 * t[:-1]).any():
+        return False
+    rates = y.diff().abs() / t.log().diff()
+    return bool(rates[0] > max(_NEGLIGIBLE, 0.99 * rates.max()) and (rates[:3][:-1] > 0.99 * rates[1:3]).all())

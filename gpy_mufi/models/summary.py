@@ -22,10 +22,11 @@ class Summary:
         runs: Their number.
         warnings: Why the exact solution may be a guess.
         rmse: The estimated RMSE at t = 0, over the box of inputs.
-        order: Each fidelity's order and its standard deviation, which is 0 for a given order.
+        order: Each fidelity's order and its standard deviation, which is 0 for a given order. NaN without convergence.
         gamma: That of the rough error, or None without one.
         kernel: The kernel family.
         lengthscale: Of the exact solution, for each input in its units. On a log scale, in natural logarithms.
+        noise: The standard deviation of a run's noise, known or learned. It is 0 for a deterministic solver.
         t: The fidelities that `discretisation_error` is for.
         discretisation_error: The root mean square, over the inputs, of the error that the solver has left at `t`.
     """
@@ -38,6 +39,7 @@ class Summary:
     gamma: float | None
     kernel: str
     lengthscale: dict[str, float]
+    noise: float
     t: dict[str, float]
     discretisation_error: float
 
@@ -48,7 +50,10 @@ class Summary:
             at = ", ".join(f"{name} = {value:.4g}" for name, value in self.t.items())
             facts.append((f"Discretisation error at {at}", f"{self.discretisation_error:.2g}"))
         for name, (mean, std) in self.order.items():
-            facts.append((f"Order in {name}", f"{mean:.2f} ± {std:.2g}" if std else f"{mean:.3g} (not learned)"))
+            value = f"{mean:.2f} ± {std:.2f}" if std else f"{mean:.3g} (given)"
+            facts.append((f"Order in {name}", "no convergence" if math.isnan(mean) else value))
+        if self.noise:
+            facts.append(("Noise of a run", f"{self.noise:.2g}"))
         if self.gamma is not None:
             facts.append(("Gamma", f"{self.gamma:.2f}: {_in_words(self.gamma)}"))
         facts += [(f"Lengthscale of {name}", f"{value:.3g}") for name, value in self.lengthscale.items()]
@@ -74,7 +79,9 @@ def summarise(model: "KrigingModel", t: Any) -> Summary:
     values, (columns, output) = model._form().natural(members.theta), model._names
     inputs, fidelities = ([columns[i] for i in group] for group in (domain.inputs, domain.fidelities))
     levels = X[:, domain.fidelities]
-    t = levels[levels.prod(-1).argmin()] if t is None else domain.points("t", t)[0]
+    t = levels[levels.prod(-1).argmin()] if t is None else domain.points("t", t).squeeze(0)
+    if t.dim() > 1:
+        raise ValueError(f"t must be one value for each of the {domain.m} fidelities. Call summary once for each mesh.")
     x = domain.inputs_from_unit(sobol(1024 if domain.d else 1, domain.d, X))
     posterior = model.posterior(domain.rows(x[:, None], torch.stack([t, torch.zeros_like(t)])))
     mean, covariance = posterior.mean.squeeze(-1), posterior.distribution.covariance_matrix
@@ -96,6 +103,7 @@ def summarise(model: "KrigingModel", t: Any) -> Summary:
         gamma=float(members.weights @ values["gamma"]) if "gamma" in values else None,
         kernel=model._form().family,
         lengthscale=named(inputs, values["lengthscale"][0] * domain.origin_and_unit[1][domain.inputs]),
+        noise=0.0 if model._deterministic else float(model._run_noise().sqrt()),
         t=named(fidelities, t),
         discretisation_error=math.sqrt(square.mean()),
     )

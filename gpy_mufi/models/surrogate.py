@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kernels.fidelity import positive
-from gpy_mufi.models.averaging import average
+from gpy_mufi.models.averaging import average, leading_orders
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.covariance import Covariance
 from gpy_mufi.models.distribution import Prediction
@@ -76,11 +76,14 @@ class Surrogate(KrigingModel):
         return FAMILIES[self.family]
 
     @property
-    def order(self) -> Prediction:
-        """The convergence order of each fidelity, as a pair `(mean, std)`."""
-        orders = self._form().natural(self.theta).get("order", self.theta[:, :0])
-        mean = self.weights @ orders
-        return Prediction(mean, (self.weights @ (orders - mean) ** 2).sqrt())
+    def order(self) -> Tensor:
+        """The convergence order of each fidelity: the given one, or the posterior mean. NaN if there is none."""
+        return self._order_estimate()[0]
+
+    @property
+    def order_std(self) -> Tensor:
+        """Its standard deviation, which is 0 for a given order."""
+        return self._order_estimate()[1]
 
     @property
     def _deterministic(self) -> bool:
@@ -115,8 +118,11 @@ class Surrogate(KrigingModel):
         self.searched = torch.zeros_like(self.searched)
 
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
-        mean, std = self.order
-        return mean, std.clamp_min(1e-3) * (self.given_order == 0)
+        orders, learned = leading_orders(self._process()[0]), self.given_order == 0
+        mean = self.weights @ orders
+        std = (self.weights @ (orders - mean) ** 2).sqrt().clamp_min(0.01)  # the members resolve no less
+        estimate = torch.where(learned, mean, self.given_order), std * learned
+        return estimate[0].masked_fill(self.diverging, torch.nan), estimate[1].masked_fill(self.diverging, torch.nan)
 
     def _diverging(self) -> list[bool]:
         return self.diverging.tolist()
@@ -175,7 +181,7 @@ def fit_surrogate(
     options: dict[str, Any] = {"bounds": bounds, "fidelity_features": fidelity_features, "log_features": log_features}
     options |= {"order": order, "kernel": kernel, "learn_noise": learn_noise}
     if Y.dim() == 2 and Y.shape[1] > 1:
-        noises = [None] * Y.shape[1] if train_Yvar is None else as_float64("train_Yvar", train_Yvar).unbind(-1)
+        noises = [None] * Y.shape[1] if train_Yvar is None else torch.atleast_2d(as_float64("train_Yvar", train_Yvar)).T
         earlier = [None] * Y.shape[1] if warm_start is None else getattr(warm_start, "models", [warm_start])
         if not len(noises) == len(earlier) == Y.shape[1]:
             raise ValueError(f"train_Y has {Y.shape[1]} outputs, so train_Yvar and warm_start need as many.")
@@ -194,6 +200,8 @@ def _given_orders(order: Any, m: int) -> Tensor:
     """One order for each fidelity, with 0 for those to be learned."""
     if not m:
         return torch.zeros(0, dtype=torch.float64)
+    if isinstance(order, str):
+        raise ValueError(f"order must be a number, or None to learn it, not {order!r}.")
     entries = list(order) if isinstance(order, list | tuple) else [order] if order is None else order
     if not isinstance(entries, list):
         return positive("order", entries, m).clone()

@@ -4,6 +4,7 @@ import itertools
 import math
 from dataclasses import KW_ONLY, dataclass
 from functools import cache
+from numbers import Integral
 
 import torch
 from torch import Tensor
@@ -49,7 +50,7 @@ class Trend:
 
     def __post_init__(self) -> None:
         for name, value in (("degree", self.degree), ("error_degree", self.error_degree or 0)):
-            if not isinstance(value, int) or value < 0:
+            if not isinstance(value, Integral) or value < 0:
                 raise ValueError(f"The trend's {name} must be a whole number, 0 or more, not {value!r}.")
         if self.mean is not None and (self.degree > 0 or not math.isfinite(self.mean)):
             raise ValueError("A known mean must be a finite number, and it leaves no room for a degree above 0.")

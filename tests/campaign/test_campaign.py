@@ -83,7 +83,7 @@ def test_each_output_has_its_own_order_and_units_do_not_matter():
         return campaign
 
     plain, scaled = chosen(1.0), chosen(2.0**40)
-    assert [float(model.order.mean) for model in plain.model.models] == pytest.approx([2, 1], rel=0.1)
+    assert [float(model.order) for model in plain.model.models] == pytest.approx([2, 1], rel=0.1)
     assert [run.point for run in plain.runs] == [run.point for run in scaled.runs]
 
 

@@ -26,15 +26,16 @@ def test_order_is_learned_and_intervals_hold(order):
     X, Y, columns = toy(30, order=order)
     model = fit_surrogate(X, Y, **columns)
     error, coverage = error_and_coverage(model)
-    assert float(model.order.mean) == pytest.approx(order, rel=0.1)
+    assert float(model.order) == pytest.approx(order, rel=0.1)
     assert error < 0.2 * 0.1 * 0.25**order  # a fifth of the least error on the finest mesh
     assert coverage >= 0.9
 
 
 def test_each_fidelity_has_its_own_order_and_one_can_be_given():
     X, Y, columns = toy(45, m=2, order=[3.0, 1.0])
-    assert fit_surrogate(X, Y, **columns).order.mean.tolist() == pytest.approx([3, 1], rel=0.1)
-    mean, std = fit_surrogate(X, Y, order=[2.5, None], **columns).order
+    assert fit_surrogate(X, Y, **columns).order.tolist() == pytest.approx([3, 1], rel=0.1)
+    model = fit_surrogate(X, Y, order=[2.5, None], **columns)
+    mean, std = model.order, model.order_std
     assert float(mean[0]) == pytest.approx(2.5)
     assert std[0] < 1e-12
 
