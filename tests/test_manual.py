@@ -24,7 +24,9 @@ BLOCKS = {
 def local_cluster(**_):
     """Stands in for a SLURM cluster."""
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
-    cluster = distributed.LocalCluster(n_workers=2, processes=False, dashboard_address=None, host="127.0.0.1")
+    cluster = distributed.LocalCluster(
+        n_workers=2, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
+    )
     cluster.scale = lambda jobs: None
     return cluster
 

@@ -59,7 +59,7 @@ class PowerLawCost:
 
     @classmethod
     def fit(cls, t: Any, seconds: Any) -> "PowerLawCost":
-        """The law closest to measured run times, in relative error and robust to a few outliers. No exponent is above 8.
+        """The law closest to measured run times in relative error, robust to outliers, with exponents up to 8.
 
         Args:
             t: `n x m` fidelities, or `n` of them for one fidelity.

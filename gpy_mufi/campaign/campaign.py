@@ -1,22 +1,22 @@
 """A study of one simulator on one budget."""
 
-import contextlib
 import os
-import threading
 import time
-from collections.abc import Iterator, Mapping, Sequence
+import warnings
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Self
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
 from gpy_mufi.campaign.execution import Runner, is_held
-from gpy_mufi.campaign.journal import FILE_NAME, FORMAT, Event, Journal
+from gpy_mufi.campaign.journal import FILE_NAME, FORMAT, Event
 from gpy_mufi.campaign.ledger import Ledger, Run
 from gpy_mufi.campaign.planner import Planner
 from gpy_mufi.campaign.results import SimulatorError, interpret
 from gpy_mufi.campaign.settings import CUSTOM_COST, checked_limits, checked_settings, differences
 from gpy_mufi.campaign.space import Space, number, whole
 from gpy_mufi.campaign.status import Status
+from gpy_mufi.campaign.store import Store
 from gpy_mufi.campaign.worker import Outcome, Simulator
 from gpy_mufi.models.domain import check_size
 from gpy_mufi.models.surrogate import SurrogateList
@@ -81,7 +81,10 @@ class Campaign:
             Path(path).mkdir(parents=True, exist_ok=True)
         self._attach(path, cost, start)
         with self._synced():
-            found = differences(self._ledger.settings, settings)
+            known, wanted = self._ledger.outputs, settings["outputs"]
+            found = differences(self._ledger.settings, settings | {"outputs": self._ledger.settings["outputs"]})
+            if wanted and self._ledger.having("done") and not set(wanted) <= set(known or ()):
+                found.append(f"outputs is {known} in the journal and can only be narrowed, but is {wanted} here")
             if limits["budget"] < self._ledger.limits["budget"]:
                 found.append(f"budget is {self.budget:g} in the journal and can only be raised, but is {budget:g} here")
             if found:
@@ -90,6 +93,8 @@ class Campaign:
                 )
             if limits != self._ledger.limits:
                 self._record({"event": "limits", "limits": limits})
+            if wanted and wanted != known:
+                self._record({"event": "outputs", "outputs": wanted})
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, cost: Cost = None) -> Self:
@@ -104,56 +109,10 @@ class Campaign:
 
     def _attach(self, path: str | os.PathLike[str] | None, cost: Cost, start: Event | None) -> None:
         self.path = None if path is None else Path(path).absolute()
-        self._journal = None if self.path is None else Journal(self.path)
-        self._mutex, self._asked_at = threading.RLock(), dict[int, float]()
-        with self._locked():
-            events = self._journal.read() if self._journal else []
-            if not events:
-                if start is None:
-                    raise ValueError(f"The journal in {path} is empty. Start the campaign again with its settings.")
-                if self._journal:
-                    self._journal.append(start)
-                events = self._journal.read() if self._journal else [(1, start)]
-            with self._reading(events[0][0]):
-                self._ledger = Ledger(events[0][1])
-                law = self._ledger.settings["cost"]
-                self._planner = Planner(self._ledger, PowerLawCost(**law) if isinstance(law, dict) else law and cost)
-            self._replay(events[1:])
-
-    def _locked(self) -> contextlib.ExitStack:
-        stack = contextlib.ExitStack()
-        stack.enter_context(self._mutex)
-        if self._journal and os.access(self._journal.file.parent, os.W_OK):  # an archive can still be read
-            stack.enter_context(self._journal.lock)
-        return stack
-
-    @contextlib.contextmanager
-    def _reading(self, line: int) -> Iterator[None]:
-        try:
-            yield
-        except (ValueError, KeyError, TypeError) as error:
-            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
-            file = self._journal and self._journal.file
-            raise ValueError(f"{file}, line {line}: {cause}. Mend the line, or restore the file.") from None
-
-    def _replay(self, events: list[tuple[int, Event]]) -> None:
-        for line, event in events:
-            with self._reading(line):
-                self._ledger.apply(event)
-
-    @contextlib.contextmanager
-    def _synced(self) -> Iterator[Ledger]:
-        """Sole access, with everything that other processes have recorded."""
-        with self._locked():
-            self._replay(self._journal.read() if self._journal else [])
-            yield self._ledger
-
-    def _record(self, event: Event) -> None:
-        if self._journal:
-            self._journal.append(event)
-            self._replay(self._journal.read())  # so that no interruption can part the state from the file
-        else:
-            self._ledger.apply(event)
+        self._store, self._asked_at = Store(self.path, start), dict[int, float]()
+        self._ledger, self._synced, self._record = self._store.ledger, self._store.synced, self._store.record
+        law = self._ledger.settings["cost"]
+        self._planner = Planner(self._ledger, PowerLawCost(**law) if isinstance(law, dict) else law and cost)
 
     @property
     def inputs(self) -> list[str]:
@@ -277,11 +236,17 @@ class Campaign:
             for run_id, other in ledger.holders.items():
                 if other != holder and not is_held(self.path, other):
                     self._record({"event": "hold", "id": run_id, "holder": holder})
+                    if ledger.restarts[run_id] > 1:
+                        warnings.warn(
+                            f"Run {run_id} has been started before without finishing. If it crashes Python itself, "
+                            "record it with `gpy-mufi tell --failed`, and run the solver as a command.",
+                            stacklevel=1,
+                        )
                     return ledger.runs[run_id]
             return None
 
     def tell(self, run: Run | int, result: Any, *, cost: float | None = None) -> None:
-        """Record a pending run's result. NaN counts as a failure.
+        """Record the result of a pending run, or of a failed one that you have repeated. NaN counts as a failure.
 
         Args:
             run: The run, or its id.
@@ -291,11 +256,13 @@ class Campaign:
         with self._synced() as ledger:
             run = self._find(run)
             try:
-                found = interpret(result, ledger.space.inputs, ledger.space.fidelities, ledger.outputs)
+                found = interpret(result, run.asked, ledger.space.fidelities, ledger.outputs)
             except SimulatorError as error:
                 self.fail(run, str(error), cost=cost)
                 return
-            if run.status != "done" or run.outputs != found.outputs:  # a repeated message is harmless
+            if (
+                run.status != "done" or run.outputs != found.outputs or cost not in (None, run.cost)
+            ):  # a repeat is harmless
                 details = {"outputs": found.outputs, "fidelities": found.fidelities}
                 self._finish("done", run, found.cost if cost is None else cost, None, details)
 
@@ -312,7 +279,7 @@ class Campaign:
                 return None
             if failure is None:
                 try:
-                    found = interpret(outcome.answer, ledger.space.inputs, ledger.space.fidelities, ledger.outputs)
+                    found = interpret(outcome.answer, run.asked, ledger.space.fidelities, ledger.outputs)
                 except (ValueError, SimulatorError) as error:
                     failure = str(error)
                 else:
@@ -323,11 +290,11 @@ class Campaign:
     def _find(self, run: Run | int) -> Run:
         runs, run_id = self._ledger.runs, run.id if isinstance(run, Run) else whole("The run's id", run, 0)
         if run_id >= len(runs) or (isinstance(run, Run) and run.asked != runs[run_id].asked):
-            raise ValueError(f"This campaign did not ask for run {run_id}. To bring in other runs, use add.")
+            raise ValueError(f"This campaign did not ask for run {run_id}. Check the id, or add it as an existing run.")
         return runs[run_id]
 
     def _finish(self, kind: str, run: Run, cost: float | None, seconds: float | None, details: Event) -> None:
-        if run.status != "pending":
+        if run.status != "pending" and (run.status, kind) != ("failed", "done"):
             raise ValueError(f"Run {run.id} is already {run.status}, and stays so. Check the id.")
         if cost is not None:
             cost = number("cost", cost, positive=True)
@@ -339,18 +306,18 @@ class Campaign:
             cost = seconds
         self._record({"event": kind, "id": run.id, **details, "cost": cost or run.cost, "seconds": seconds})
 
-    def add(self, point: Mapping[str, float], result: Any, *, seconds: float | None = None) -> Run:
+    def add(self, point: Mapping[str, float], result: Any, *, cost: float | None = None) -> Run:
         """Bring in a run that you already have. It is not charged, and it shrinks the initial design.
 
         Args:
             point: Its inputs and fidelities by name. They may lie outside the campaign's ranges.
             result: As a simulator returns it: a number, or a dict.
-            seconds: How long it took, which helps to learn the cost.
+            cost: What it cost at the time, which helps to learn the cost.
         """
         with self._synced() as ledger:
             space, point = ledger.space, ledger.space.checked_point(point)
             try:
-                found = interpret(result, space.inputs, space.fidelities, ledger.outputs)
+                found = interpret(result, point, space.fidelities, ledger.outputs)
             except SimulatorError as error:
                 raise ValueError(f"{error} Add only runs that succeeded.") from None
             for run in ledger.having("done"):
@@ -359,7 +326,7 @@ class Campaign:
                 if run.asked == point and not ledger.settings["learn_noise"]:
                     raise ValueError(f"Run {run.id} has this point and other outputs, {run.outputs}. Keep one of them.")
             check_size(runs=len(ledger.runs) + 1)
-            seconds = found.cost if seconds is None else number("seconds", seconds, positive=True)
+            seconds = found.cost if cost is None else number("cost", cost, positive=True)
             event = {"event": "add", "id": len(ledger.runs), "point": point, "outputs": found.outputs}
             self._record(event | {"fidelities": found.fidelities, "seconds": seconds})
             return ledger.runs[-1]
@@ -368,5 +335,5 @@ class Campaign:
         """`add` each run of a table from `read_table`."""
         for i, (row, outputs) in enumerate(zip(table.X.tolist(), table.Y.tolist(), strict=True)):
             point = dict(zip(table.inputs + table.fidelities, row, strict=True))
-            seconds = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
-            self.add(point, dict(zip(table.outputs, outputs, strict=True)), seconds=seconds)
+            cost = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
+            self.add(point, dict(zip(table.outputs, outputs, strict=True)), cost=cost)

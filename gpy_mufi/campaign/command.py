@@ -8,11 +8,12 @@ import shutil
 import subprocess
 import sys
 import tempfile
+import warnings
 from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gpy_mufi.campaign.placeholders import check_argument, fields, fill, fill_file
+from gpy_mufi.campaign.placeholders import check_argument, fields, fill, fill_file, names_in
 from gpy_mufi.campaign.process import Programs
 from gpy_mufi.campaign.results import SimulatorError
 from gpy_mufi.tables.decoding import decode_text
@@ -20,6 +21,8 @@ from gpy_mufi.tables.numerals import parse_number
 
 _TAIL = 1 << 20  # bytes read from the end of a log or a result file
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
+_SCRIPTS = {".py", ".sh", ".r", ".m", ".jl", ".js", ".pl", ".rb", ".tcl", ".lua", ".jar", ".bat", ".ps1", ".exe"}
+_MOST_COPIED = 100_000_000
 _COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
@@ -30,7 +33,8 @@ class Command:
     the whole number 1 / h, and `{id}` for the run's number.
 
     Args:
-        command: The program and its arguments. Those that name a file in `directory` are given its full path.
+        command: The program and its arguments. A file in `directory` that one of them names is copied for each run,
+            except for scripts and files over 100 MB, which are used where they are.
         templates: Files that are copied into the run's folder with their placeholders filled in.
         files: Files or folders that are copied there as they are.
         result: The file that the program writes its result to. By default the result is the last line that it prints.
@@ -64,6 +68,7 @@ class Command:
             if not path.exists() or (path in self.templates and path.is_dir()):
                 raise ValueError(f"There is no file {path}. Correct its name under templates or files.")
         program, *arguments = (os.fspath(part) for part in command)
+        self._named: list[Path] = []
         self.command = [self._program(program), *map(self._located, arguments)]
         self._programs = Programs()
 
@@ -75,24 +80,40 @@ class Command:
         return sys.executable if name in ("python", "python3") and not shutil.which(name) else name
 
     def _located(self, argument: str) -> str:
-        """With the full path of a file in `directory`, unless the run's folder will have its own."""
+        """As it must read in the run's folder. A data file is copied there, because the solver may write to it."""
         option, equals, name = argument.rpartition("=") if argument.startswith("-") else ("", "", argument)
         own = {Path(self.result or "."), *(Path(path.name) for path in (*self.templates, *self.files))}
         if Path(name) in own or not os.path.isfile(self.directory / name):  # noqa: PTH113 (never raises on odd text)
             return argument
-        return f"{option}{equals}{self.directory / name}"
+        path = self.directory / name
+        if path in (*self.templates, *self.files):
+            return f"{option}{equals}{path.name}"
+        outside = Path(name).is_absolute() or ".." in Path(name).parts
+        if outside or path.suffix.lower() in _SCRIPTS or os.access(path, os.X_OK) or path.stat().st_size > _MOST_COPIED:
+            return f"{option}{equals}{path}"
+        self._named.append(Path(name))
+        return argument
 
-    def _check(self, names: Collection[str], local: bool) -> None:
-        """Refuse mistakes that would fail every run, before any is paid for."""
+    def _check(self, names: Collection[str], inexact: Collection[str], local: bool) -> None:
+        """Refuse mistakes that would spoil every run, before any is paid for. `inexact` sizes need not be 1 / N."""
         for argument in self.command:
             check_argument(argument, names)
         for path in self.templates:
             fill_file(path.read_bytes(), dict.fromkeys(names, 1.0))
+        used = set().union(*map(names_in, [*map(os.fsencode, self.command), *map(Path.read_bytes, self.templates)]))
+        for name in inexact:
+            if f"{name}.cells" in used:
+                raise ValueError(
+                    f"{{{name}.cells}} rounds 1 / {name}, so the solver would not run the size that is recorded. Give "
+                    f"the fidelity as whole cells, such as {name} = {{ cells = [4, 40] }}."
+                )
         if local and not shutil.which(self.command[0]):
             raise ValueError(
                 f"The program {self.command[0]!r} is not found, or not executable. Give its path, and each argument "
                 "as a string of its own."
             )
+        if unused := [name for name in names if not used & {name, f"{name}.cells"}]:
+            warnings.warn(f"The solver is never given {', '.join(unused)}. Add {{{unused[0]}}} to it.", stacklevel=4)
 
     def __call__(self, /, **point: float) -> Any:
         """Run once in a temporary folder, and return the result."""
@@ -100,6 +121,9 @@ class Command:
 
     def _execute(self, point: Mapping[str, float], run_id: int, parent: Path | None, threads: int | None) -> Any:
         folder, values = _new_folder(parent, run_id), fields(point, run_id)
+        for path in self._named:
+            (folder / path).parent.mkdir(parents=True, exist_ok=True)
+            shutil.copy(self.directory / path, folder / path)
         for path in self.files:
             (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
         for path in self.templates:

@@ -1,10 +1,19 @@
 """Keeping workers busy with a campaign's runs."""
 
 import contextlib
+import inspect
 import os
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import FIRST_COMPLETED, CancelledError, Executor, Future, ThreadPoolExecutor, wait
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,14 +22,14 @@ from tqdm.auto import tqdm
 
 from gpy_mufi.campaign.command import Command
 from gpy_mufi.campaign.ledger import Run
-from gpy_mufi.campaign.planner import FALSE_START
 from gpy_mufi.campaign.results import SimulatorError
 from gpy_mufi.campaign.worker import Outcome, Simulator, describe, evaluate, outcome_file, recover
 
 if TYPE_CHECKING:
     from gpy_mufi.campaign.campaign import Campaign
 
-_BREAKDOWN = 12  # so many failures in a row stop a campaign that had been going well
+# So many failures in a row, before any success or later, speak of the set-up and not of where the runs were.
+_FALSE_START, _BREAKDOWN = 5, 12
 
 
 def _cores() -> int:
@@ -46,6 +55,17 @@ def is_held(path: Path | None, holder: str | None) -> bool:
     return False
 
 
+def _check_signature(simulate: Simulator, names: list[str]) -> None:
+    try:
+        signature = inspect.signature(simulate, follow_wrapped=False)
+    except (TypeError, ValueError):  # a compiled function may not tell
+        return
+    try:
+        signature.bind(**dict.fromkeys(names))
+    except TypeError as error:
+        raise ValueError(f"The simulator must take {', '.join(names)} by name, but does not: {error}.") from None
+
+
 class _Inline(Executor):
     """Runs in the caller's thread, where debuggers, signals and libraries that want the main thread all work."""
 
@@ -65,11 +85,15 @@ class Runner:
             raise ValueError(f"simulate must be a function or a Command, not {simulate!r}.")
         if executor is not None and not hasattr(executor, "submit"):
             raise ValueError(f"executor must be a concurrent.futures executor or a Dask client, not {executor!r}.")
+        space = campaign._ledger.space
         if isinstance(simulate, Command):
-            simulate._check(campaign._ledger.space.names, local=executor is None)
+            inexact = [space.names[j] for j in range(space.d, len(space.names)) if not space.has_whole_cells(j)]
+            simulate._check(space.names, inexact, local=executor is None)
+        else:
+            _check_signature(simulate, space.names)
         self.campaign, self.simulate, self.workers, self.executor = campaign, simulate, workers, executor
         self.threads = max(1, _cores() // workers) if executor is None and workers > 1 else None
-        self.token, self.streak = uuid.uuid4().hex[:12], 0
+        self.token, self.streak = uuid.uuid4().hex[:12], list[int]()
         self.flying: dict[Future, Run] = {}
 
     @contextlib.contextmanager
@@ -121,6 +145,11 @@ class Runner:
             run = self.flying.pop(future)
             try:
                 outcome = future.result()
+            except BrokenExecutor as error:
+                raise SimulatorError(
+                    f"A worker's process died, and the executor with it: {error} Run {run.id} and any others under "
+                    "way stay pending. If the solver can crash, run it as a Command, which survives that."
+                ) from None
             except (CancelledError, OSError):
                 raise  # the run itself is not at fault, and stays pending
             except Exception as error:
@@ -129,21 +158,23 @@ class Runner:
 
     def _record(self, run: Run, outcome: Outcome) -> None:
         self.campaign._settle(run.id, outcome)
-        self.streak = self.streak + 1 if run.status == "failed" else 0
+        self.streak = [*self.streak, run.id] if run.status == "failed" else []
         if self.campaign.path is not None:
             outcome_file(self.campaign.path, run.id).unlink(missing_ok=True)
 
     @property
     def _ailing(self) -> bool:
         """Whether to start nothing more, unless one of the runs under way succeeds."""
-        return self.streak >= (_BREAKDOWN if self.campaign._ledger.having("done") else FALSE_START)
+        return len(self.streak) >= (_BREAKDOWN if self.campaign._ledger.having("done") else _FALSE_START)
 
     def _check_health(self, finished: bool) -> None:
         ledger = self.campaign._ledger
         if not self.flying and (self._ailing or (finished and self.streak and not ledger.having("done"))):
+            with self.campaign._synced():
+                self.campaign._record({"event": "excuse", "ids": self.streak})
             raise SimulatorError(
-                f"Stopped, because the last {self.streak} runs all failed. Mend the simulator and run again to carry "
-                f"on. The last error was:\n{ledger.having('failed')[-1].reason}"
+                f"Stopped, because the last {len(self.streak)} runs all failed. Mend the simulator and run again "
+                f"to carry on. The last error was:\n{ledger.having('failed')[-1].reason}"
             )
 
     def _abandon(self) -> None:

@@ -1,6 +1,7 @@
 """A campaign's state, which is nothing but the sum of its events."""
 
 import math
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
@@ -44,6 +45,8 @@ class Ledger:
         plan: The points of the initial design that have not been asked for, or None before there is a design.
         findings: Where each output's last fit ended, which is where the next one starts.
         holders: For each pending run, who is to finish it: a runner's token, `"user"` or None.
+        restarts: How often each run has been taken over.
+        excused: The failed runs that speak of the set-up, not of where they were. Their points may be run again.
         errors: For each run chosen by the criterion, what had been spent and each output's estimated RMSE before it.
         stop_reason: Why no run was on offer, if nothing has changed since.
     """
@@ -59,6 +62,9 @@ class Ledger:
         self.plan: list[dict[str, float]] | None = None
         self.findings: list[Finding] | None = None
         self.holders: dict[int, str | None] = {}
+        self.restarts: Counter[int] = Counter()
+        self.excused: set[int] = set()
+        self._planned: set[int] = set()
         self.errors: list[tuple[float, dict[str, float]]] = []
         self.stop_reason: str | None = None
 
@@ -81,8 +87,16 @@ class Ledger:
                 self._finish(self._new_run(event, "an existing run"), event | {"cost": 0.0})
             case "hold":
                 self.holders[self._pending(event).id] = event["holder"]
+                self.restarts[event["id"]] += 1
             case "done" | "fail":
-                self._finish(self._pending(event), event)
+                repeated = event["id"] in (run.id for run in self.having("failed"))
+                self._finish(self.runs[event["id"]] if repeated else self._pending(event), event)
+            case "excuse":
+                self.excused.update(event["ids"])
+                if self.plan is not None:  # last, so that the rest goes on even if these fail again
+                    self.plan += [self.runs[i].asked for i in event["ids"] if i in self._planned]
+            case "outputs":
+                self.outputs, self.findings = list(event["outputs"]), None
             case "stop":
                 self.stop_reason = event["reason"]
                 return
@@ -105,6 +119,7 @@ class Ledger:
         run.cost, self.holders[run.id] = number("cost", event["cost"]), event["holder"]
         if self.plan and run.asked in self.plan:
             self.plan.remove(run.asked)
+            self._planned.add(run.id)
 
     def _pending(self, event: Event) -> Run:
         if event["id"] not in self.holders:
@@ -119,4 +134,4 @@ class Ledger:
             return
         self.outputs = self.outputs or list(event["outputs"])
         run.status, run.outputs = "done", {name: number(name, event["outputs"][name]) for name in self.outputs}
-        run.point = self.space.checked_point(run.asked | event.get("fidelities", {}))
+        run.reason, run.point = None, self.space.checked_point(run.asked | event.get("fidelities", {}))

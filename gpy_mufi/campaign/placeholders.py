@@ -35,10 +35,19 @@ def fill(text: str, values: Mapping[str, float | int], escapes: bool = False) ->
     return _FIELD.sub(replace, text)
 
 
+def _codec(data: bytes) -> tuple[str, str]:
+    marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
+    return (marks[data[:2]], "surrogatepass") if data[:2] in marks else ("utf-8", "surrogateescape")
+
+
+def names_in(data: bytes) -> set[str]:
+    """The names in a file's placeholders, and in any other braces."""
+    return set(re.findall(r"\{([^{}:\n]+)[:}]", data.decode(*_codec(data))))
+
+
 def fill_file(data: bytes, values: Mapping[str, float | int]) -> bytes:
     """As `fill`, keeping the file's encoding and line endings."""
-    marks = {codecs.BOM_UTF16_LE: "utf-16-le", codecs.BOM_UTF16_BE: "utf-16-be"}
-    codec = (marks[data[:2]], "surrogatepass") if data[:2] in marks else ("utf-8", "surrogateescape")
+    codec = _codec(data)
     return fill(data.decode(*codec), values).encode(*codec)
 
 

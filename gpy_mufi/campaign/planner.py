@@ -21,7 +21,6 @@ from gpy_mufi.models.domain import MAX_RUNS, Domain, sobol
 from gpy_mufi.models.surrogate import Surrogate, SurrogateList
 from gpy_mufi.problems.problem import require_choice
 
-FALSE_START = 5  # so many failures before any success speak of the set-up, not of where the runs were
 _TIMING_MARGIN = 1.25  # a learned cost must fit into the budget with this much to spare
 
 
@@ -77,7 +76,10 @@ class Planner:
         """What a new run may cost."""
         budget = self.ledger.limits["budget"]
         left = budget - self.ledger.spent + 1e-14 * budget  # sums of costs are rounded
-        return left if self.given_cost is not None else left / _TIMING_MARGIN
+        if self.given_cost is not None:
+            return left
+        unpriced = self._rows([run for run in self.ledger.having("pending") if not run.cost])  # asked before any timing
+        return (left - float(self.price(unpriced).sum())) / _TIMING_MARGIN
 
     @property
     def can_fit(self) -> bool:
@@ -107,7 +109,7 @@ class Planner:
 
         with self._own_threads():
             names = enumerate(self.ledger.outputs or ())
-            return self._keep("models", (len(done), findings), lambda: list(itertools.starmap(fit, names)))
+            return self._keep("models", (len(done), findings, self.ledger.outputs), lambda: list(itertools.starmap(fit, names)))
 
     def rmse(self) -> dict[str, float]:
         with self._own_threads():
@@ -121,6 +123,8 @@ class Planner:
         if not (self.left > 0 and affordable(self.cheapest, self.left)):
             return {"event": "stop", "reason": "budget"}
         with self._own_threads():
+            if self._accurate_enough():
+                return {"event": "stop", "reason": "tolerance"}
             if ledger.plan is None:
                 return self._timing_run() or self._plan()
             for point in ledger.plan:
@@ -136,7 +140,11 @@ class Planner:
         return {"event": "ask", "id": len(self.ledger.runs), "point": point, "cost": cost, "why": why}
 
     def _taken(self) -> Tensor:
-        return self.space.rows([point for run in self.ledger.runs for point in (run.point, run.asked)])
+        return self.space.rows([point for run in self._telling() for point in (run.point, run.asked)])
+
+    def _telling(self) -> list[Run]:
+        """All runs but the failures that say nothing of their place."""
+        return [run for run in self.ledger.runs if run.status != "failed" or run.id not in self.ledger.excused]
 
     def _seed(self) -> int:
         return (self.ledger.settings["seed"] * MAX_RUNS + len(self.ledger.runs)) % 2**62
@@ -194,27 +202,34 @@ class Planner:
         done = self.search.repeats(dearest, self._taken()) and not self.space.d
         return {"event": "stop", "reason": "exhausted" if done or self.price(dearest) <= self.left else "budget"}
 
-    def _accurate_enough(self, rmse: dict[str, float]) -> bool:
-        tolerance = self.ledger.limits["tolerance"]
-        if tolerance is None:
+    def _accurate_enough(self) -> bool:
+        tolerance, outputs = self.ledger.limits["tolerance"], self.ledger.outputs
+        if tolerance is None or outputs is None:
             return False
-        wanted: dict[str, Any] = tolerance if isinstance(tolerance, dict) else dict.fromkeys(rmse, tolerance)
+        wanted: dict[str, Any] = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
         for name in wanted:
-            require_choice("output in tolerance", name, rmse)
+            require_choice("output in tolerance", name, outputs)
+        # The estimate needs a few runs for each column, on three levels, before it can be acted on.
+        X, d = self._rows(self.ledger.having("done")), self.space.d
+        needed = [min(3, len(self.space.levels.get(j, range(3)))) for j in range(d, X.shape[1])]
+        if len(X) < 4 * d + 3 or any(len(t.unique()) < count for t, count in zip(X.T[d:], needed, strict=True)):
+            return False
+        rmse = self.rmse()
         doubted = {name for name, model in zip(rmse, self.models(), strict=True) if model.warnings}
         return all(rmse[name] <= limit and name not in doubted for name, limit in wanted.items())
 
-    def _failures(self) -> list[Run]:
-        """Those that say something about where runs fail."""
-        first = self.ledger.having("done")[0].id
-        return [run for run in self.ledger.having("failed") if run.id > first or first < FALSE_START]
+    def _wasted(self) -> Tensor:
+        """Where runs were asked for that the solver moved onto an earlier run, as a mesher with few meshes does."""
+        first: dict[tuple[float, ...], Run] = {}
+        moved = (
+            run for run in self.ledger.having("done") if first.setdefault(tuple(run.point.values()), run) is not run
+        )
+        return self.space.rows([run.asked for run in moved if run.asked != run.point])
 
     def _best_run(self) -> Event:
         models, rmse = self.models(), self.rmse()
-        if self._accurate_enough(rmse):
-            return {"event": "stop", "reason": "tolerance"}
         model = models[0] if len(models) == 1 else SurrogateList(*models)
-        done, failed, success = self.ledger.having("done"), self._failures(), None
+        done, failed, success = self.ledger.having("done"), [r for r in self._telling() if r.status == "failed"], None
         if failed:
             outcomes = torch.tensor([1.0] * len(done) + [0.0] * len(failed), dtype=torch.float64)
             chance = chance_of_success(self.search.cube(self._rows(done + failed)), outcomes)
@@ -222,9 +237,9 @@ class Planner:
             def success(X: Tensor) -> Tensor:
                 return chance(self.search.cube(X))
 
-        # A failed run counts as pending for good, so that the uncertainty around it stops attracting others.
-        pending = self._rows(self.ledger.having("pending") + failed)
-        avoid = self.space.rows([run.asked for run in self.ledger.runs if run.asked != run.point or run.reason])
+        # A failed or wasted run counts as pending for good, so that the uncertainty around it stops attracting others.
+        pending = torch.cat([self._rows(self.ledger.having("pending") + failed), self._wasted()])
+        avoid = self.space.rows([run.asked for run in self._telling() if run.asked != run.point or run.reason])
         limits: dict[str, Any] = {"levels": self.space.levels, "budget": self.left, "avoid": avoid}
         try:
             X = propose(model, self.cost, X_pending=pending, success=success, seed=self._seed(), **limits)

@@ -6,11 +6,13 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 # Leads the program's process group. Its input closes even if this process dies by kill -9, and then it ends the group.
 _WATCHDOG = [sys.executable, "-I", "-S", "-c", "import os; os.read(0, 1); os.killpg(0, 9)"]
+_STOPPED_FROM_OUTSIDE = {status for number in (1, 2, 9, 15) for status in (-number, 128 + number)}
 
 
 def _end_group(leader: int) -> None:
@@ -57,6 +59,8 @@ class Programs:
             stack.callback(self._running.discard, leader)
             stack.callback(_end_group, leader)
             status = process.wait(timeout)
+            if status in _STOPPED_FROM_OUTSIDE:  # a scheduler signals every process, and this one's turn may be next
+                time.sleep(1.0)
         if leader in self._stopped and status:
             self._stopped.discard(leader)
             raise KeyboardInterrupt

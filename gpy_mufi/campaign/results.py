@@ -42,8 +42,10 @@ def plain(answer: Any) -> float | dict[str, float]:
     return value
 
 
-def interpret(answer: Any, inputs: Collection[str], fidelities: Collection[str], outputs: list[str] | None) -> Result:
-    """Sort an answer's entries. `outputs` are the names expected, or None to take all that are there.
+def interpret(
+    answer: Any, point: Mapping[str, float], fidelities: Collection[str], outputs: list[str] | None
+) -> Result:
+    """Sort the entries of the answer for a point. `outputs` are the names expected, or None to take all that are there.
 
     Raises:
         ValueError: If the answer has the wrong form.
@@ -52,16 +54,19 @@ def interpret(answer: Any, inputs: Collection[str], fidelities: Collection[str],
     named = plain(answer)
     if not isinstance(named, dict):
         named = {outputs[0] if outputs and len(outputs) == 1 else SOLE_OUTPUT: named}
-    names = outputs or [name for name in named if name not in (*inputs, *fidelities, "cost")]
+    names = outputs or [name for name in named if name not in (*point, "cost")]
     if not names or any(name not in named for name in names):
         expected = ", ".join(names) or "at least one output"
-        raise ValueError(f"The result must hold {expected}, but its numbers are: {', '.join(named) or 'none'}.")
+        raise ValueError(f"The result must hold {expected}, but its numbers are {named}.")
     for name in names:
         if not math.isfinite(named[name]):
-            raise SimulatorError(f"The output {name} is NaN or infinite.")
+            hint = "" if outputs or len(names) == 1 else f" If it is no output, name the outputs among {named}."
+            raise SimulatorError(f"The output {name} is NaN or infinite.{hint}")
     reported = {name: named[name] for name in (*fidelities, "cost") if name in named and name not in names}
+    cost = reported.pop("cost", 0.0) or None  # a timer in whole seconds reports 0
+    if cost is not None and not 0 < cost < math.inf:
+        raise ValueError(f"The result reports cost = {cost}, which must be a positive number: {named}.")
     for name, value in reported.items():
-        if not 0 < value < math.inf:
-            raise ValueError(f"The result reports {name} = {value}, which must be a positive number.")
-    cost = reported.pop("cost", None)
+        if not point[name] / 10 < value < point[name] * 10:
+            raise ValueError(f"The result's {name} must be the size used, near {point[name]:g}, not a count: {named}.")
     return Result({name: named[name] for name in names}, reported, cost)

@@ -19,8 +19,8 @@ CUSTOM_COST = "function"
 def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
     """What stays fixed for the life of a campaign."""
     require_choice("design", given["design"], DESIGNS)
-    if "cost" in space.names:
-        raise ValueError("'cost' is how a simulator reports its cost, so no input or fidelity can have that name.")
+    for name in {"cost", "id"} & set(space.names):
+        raise ValueError(f"{name!r} stands for a run's own {name}, so no input or fidelity can have it. Rename it.")
     outputs = [given["outputs"]] if isinstance(given["outputs"], str) else given["outputs"]
     if outputs is not None and not (
         isinstance(outputs, list | tuple) and outputs and all(isinstance(name, str) for name in outputs)

@@ -46,6 +46,8 @@ def _range(name: str, values: Any, positive: bool) -> list[float]:
 
 def _input(name: str, given: Any) -> dict[str, Any]:
     spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+    if "values" in spec:
+        raise ValueError(f"{name} must be a range: only fidelities can be listed values.")
     for key in spec:
         require_choice(f"key of {name}", key, ("bounds", "scale"))
     scale = spec.get("scale", "linear")
@@ -114,6 +116,10 @@ class Space:
             "fidelity_features": list(range(self.d, len(self.names))),
             "log_features": [i for i, spec in enumerate(self.inputs.values()) if spec["scale"] == "log"],
         }
+
+    def has_whole_cells(self, column: int) -> bool:
+        """Whether a fidelity takes only sizes 1 / N, up to how such a size is typed."""
+        return column in self.levels and torch.allclose(n := 1 / self.levels[column], n.round(), rtol=5e-3, atol=0)
 
     def point(self, row: Tensor) -> dict[str, float]:
         return dict(zip(self.names, row.tolist(), strict=True))

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import sys
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -34,6 +35,8 @@ def run(options: Namespace) -> None:
                 os._exit(130)
             raise
     print(status)
+    if status.failed and not status.done:
+        raise ValueError("No run has succeeded. Mend the simulator, and raise the budget or max_runs to carry on.")
     if config.problem and status.rmse:
         error, coverage = true_error(campaign.model, config.problem)
         print(f"RMSE against the exact solution: {error:.3g} (the 95% interval holds it at {coverage:.0%} of points)")
@@ -55,6 +58,8 @@ def ask(options: Namespace) -> None:
     runs = [run for run in campaign.runs if run.status == "pending"] if options.pending else []
     while not options.pending and len(runs) < options.q and (run := campaign.ask(keep=True)):
         runs.append(run)
+    if len(runs) > 1 and campaign.cost is None:
+        warnings.warn("Nothing is timed yet, so these runs are not held to the budget. Tell one first.", stacklevel=1)
     points = {name: [run.point[name] for run in runs] for name in campaign.inputs + campaign.fidelities}
     write_table(sys.stdout, {"id": [run.id for run in runs]} | points)
     if not runs and not options.pending:

@@ -112,6 +112,7 @@ class Config:
         outputs = existing.pop("outputs", self._settings.get("outputs", "y"))
         if not isinstance(existing.get("table"), str):
             raise ValueError(f'{self.path}: [existing] needs a file, such as table = "runs.csv".')
+        existing["keep_repeats"] = self._settings.get("learn_noise", False)
         file = self.directory / existing.pop("table")
         table = read_table(file, inputs=trial.inputs, fidelities=trial.fidelities, outputs=outputs, **existing)
         trial.add_table(table)

@@ -18,7 +18,12 @@ def _say(kind: str, message: Any) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run one command. The status is 0, 1 after an error, 2 after bad usage, or 130 after an interruption."""
-    options = build_parser().parse_args(argv)
+    parser = build_parser()
+    options, rest = parser.parse_known_args(argv)
+    if rest and (options.command != "tell" or any(word.startswith("--") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:  # argparse loses a result that follows a flag
+        options.result += rest
     if threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # how schedulers and containers ask for a stop
     try:

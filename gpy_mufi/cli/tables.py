@@ -6,8 +6,9 @@ from argparse import Namespace
 from typing import Any
 
 import numpy as np
+import torch
 
-from gpy_mufi.acquisition import PowerLawCost, propose
+from gpy_mufi.acquisition import NothingToProposeError, PowerLawCost, propose
 from gpy_mufi.acquisition.criterion import outputs_of
 from gpy_mufi.cli.predictions import print_predictions
 from gpy_mufi.models import ConvergenceWarning, fit_surrogate
@@ -15,16 +16,20 @@ from gpy_mufi.models.domain import check_size
 from gpy_mufi.problems.problem import require_choice
 from gpy_mufi.report.results import classical_columns
 from gpy_mufi.tables import Table, read_table, write_table
+from gpy_mufi.tables.doubts import table_doubts
 
 
 def _read(options: Namespace, cost: str | None = None) -> Table:
     keys = ("inputs", "fidelities", "outputs", "dimension", "zone", "sheet", "decimal", "encoding")
     if not options.outputs:
         raise ValueError("--outputs is empty. Name the column of results.")
-    table = read_table(options.table, cost=cost, **{key: getattr(options, key) for key in keys})
+    reading = {key: getattr(options, key) for key in keys}
+    table = read_table(options.table, cost=cost, keep_repeats=options.learn_noise, **reading)
     check_size(len(table.X), len(table.inputs), len(table.fidelities))
     if len(table.X) < 2:
         raise ValueError(f"{options.table}: a fit needs at least two distinct runs, and the table has {len(table.X)}.")
+    for doubt in table_doubts(table, counted=bool(options.dimension)):
+        warnings.warn(doubt, stacklevel=1)
     return table
 
 
@@ -117,9 +122,14 @@ def suggest(options: Namespace) -> None:
     # A table of one level, or of nothing but levels, can only be improved by a finer mesh.
     lacking = not d or (table.X[:, d:].min(0) == table.X[:, d:].max(0)).any()
     bounds = _bounds(table, options, finer=2.0 if lacking else 1.0)
-    X = propose(
-        _fit(table, options), cost, q=options.q, bounds=bounds, levels=levels, budget=options.budget, seed=options.seed
-    )
+    failed = table.failed[(table.failed[:, d:] > 0).all(1)]
+    limits = {"q": options.q, "bounds": bounds, "levels": levels, "budget": options.budget, "seed": options.seed}
+    try:  # a failed run counts as pending, so that its neighbours are no lure either
+        X = propose(_fit(table, options), cost, X_pending=torch.from_numpy(failed), **limits)
+    except NothingToProposeError:
+        raise ValueError(
+            "Every allowed run is done or too dear. Raise --budget, or widen --bounds or --values."
+        ) from None
     columns: dict[str, Any] = dict(zip(names, X.T.tolist(), strict=True))
     if options.dimension:
         columns[names[d]] = [round(h**-options.dimension) for h in columns[names[d]]]

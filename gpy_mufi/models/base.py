@@ -293,9 +293,8 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         X, Y = self._rows("X", X), as_float64("Y", Y, self.bounds.device)
         if Y.shape[-2:] != (X.shape[-2], 1):
             raise ValueError(f"Y has shape {tuple(Y.shape)}, but needs to end in {X.shape[-2]} x 1 to match X.")
-        return self.get_fantasy_model(
-            X, Y.squeeze(-1), noise=None if noise is None else as_float64("noise", noise, X.device).squeeze(-1)
-        )
+        noise = None if noise is None else as_float64("noise", noise, X.device).squeeze(-1)
+        return self.get_fantasy_model(X, Y.squeeze(-1), noise=noise)
 
     def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
         X = self._rows("X", inputs[0] if isinstance(inputs, list | tuple) else inputs)

@@ -17,7 +17,7 @@ LEAST_REFINEMENT = 1.24  # fidelities within this factor of each other may all b
 def as_float64(name: str, value: Any, device: torch.device | None = None) -> Tensor:
     """A tensor, array or nested list as a finite float64 tensor."""
     if isinstance(value, np.ma.MaskedArray):
-        value = value.astype(np.float64).filled(np.nan)
+        value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
         tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value, dtype=np.float64))
     except (TypeError, ValueError) as error:

@@ -65,7 +65,8 @@ class Landscape:
         if self.profile:
             offset[:, 0] = 0.0
         pull = offset @ self.prior.precision
-        return Score(theta, loss + 0.5 * (pull * offset).sum(-1), gradient + pull, curvature + self.prior.precision)
+        loss = loss + 0.5 * (pull * offset).sum(-1) + self.prior.rarity(theta)
+        return Score(theta, loss, gradient + pull, curvature + self.prior.precision)
 
     def descend(
         self, starts: Tensor, free: Tensor, max_steps: int, hopeless: float = 5.0, to_beat: float = math.inf

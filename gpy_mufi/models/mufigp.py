@@ -80,6 +80,8 @@ class MuFiGP(KrigingModel):
     """
 
     order: Tensor
+    named_priors: Any
+    constraint_for_parameter_name: Any
 
     def __init__(
         self,

@@ -30,6 +30,11 @@ _LAWS: dict[str, tuple[float, float, str | None]] = {
     "slow": (-4.5, 1.5, None),
     "error_order": (0.0, 0.25, "order"),
 }
+# The term of half the order is mostly slight. In this share of solvers it is as large as the leading term, as when a
+# first-order time step is refined together with a second-order mesh. The likelier of the two laws stands for both.
+_MIXED = 0.3
+_MIXED_COST = math.log((1 - _MIXED) / _MIXED)
+_MIXED_FROM = _LAWS["slow"][0] / 2 - _MIXED_COST * _LAWS["slow"][1] ** 2 / _LAWS["slow"][0]
 _LENGTHS = (math.log(0.01), math.log(300.0))
 _BOX = {
     "variance": (-70.0, 30.0),
@@ -42,7 +47,7 @@ _BOX = {
     "gamma": (-math.log(99), math.log(99)),
     "order": (math.log1p(LEAST_ORDER), math.log1p(10.0)),
     "bend": (-15.0, 6.0),
-    "slow": (-30.0, 1.0),
+    "slow": (-30.0, 5.0),
     "error_order": (math.log1p(0.75), math.log1p(10.0)),  # any lower, and it could pose as part of the solution
 }
 
@@ -71,15 +76,22 @@ class Prior:
         lower, upper = (form.vector({name: ends[i] for name, ends in _BOX.items()}, like) for i in (0, 1))
         self.bounds, self._slices = (lower, upper), form.slices
 
-    def centre_at(self, theta: Tensor) -> Tensor:
-        """The mean for `b x k` vectors. It is `centre`, unless they hold an order that does not converge.
+    def rarity(self, theta: Tensor) -> Tensor:
+        """What mixed orders take off the log density of `b x k` vectors, beyond their distance from `centre_at`."""
+        return _MIXED_COST * (theta[:, self._slices.get("slow", slice(0))] > _MIXED_FROM).to(theta).sum(-1)
 
-        Such an error needs a large scale to grow at all, which says nothing of its other parts. Nor does its order.
+    def centre_at(self, theta: Tensor) -> Tensor:
+        """The mean for `b x k` vectors. It is `centre`, unless they hold mixed orders or one that does not converge.
+
+        A diverging error needs a large scale to grow at all, which says nothing of its other parts. Nor does its order.
         """
-        where = self._slices
-        if "order" not in where or not (diverging := theta[:, where["order"]] < math.log1p(LEAST_ORDER / 2)).any():
-            return self.centre
-        centre = self.centre.repeat(len(theta), 1)
+        where, centre = self._slices, self.centre.repeat(len(theta), 1)
+        if "order" not in where:
+            return centre
+        diverging = theta[:, where["order"]] < math.log1p(LEAST_ORDER / 2)
+        centre[:, where["slow"]].masked_fill_((theta[:, where["slow"]] > _MIXED_FROM) & ~diverging, 0.0)
+        if not diverging.any():
+            return centre
         boost = -2 * theta[:, where["order"]].expm1().abs().log() * diverging
         centre[:, where["smooth_scale"]] += boost
         centre[:, where["slow"]] -= 10 * diverging

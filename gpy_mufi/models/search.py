@@ -20,12 +20,13 @@ _CONVERGING = 0.4  # an order seen on the finer runs that rules out divergence
 _NEGLIGIBLE = 1e-3  # a change, in the outputs' spread, that is too small to call divergence
 _RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
 
-# Order, and offsets from the prior's centre: smooth errors of three orders, and a ragged one.
+# Order, and offsets from the prior's centre: smooth errors of three orders, a ragged one, and mixed orders.
 _STARTS = (
     (2.0, {"error_scale": -3.0}),
     (2.0, {"error_scale": 3.0, "error_lengthscale": -1.5, "gamma": -1.0}),
     (1.0, {"error_scale": -3.0, "smooth_scale": 2.0, "lengthscale": -0.7, "smooth_lengthscale": -0.7}),
     (4.0, {"error_scale": -5.0, "smooth_scale": -4.0}),
+    (2.0, {"error_scale": -3.0, "slow": 4.5}),
 )
 
 
@@ -94,8 +95,8 @@ def _subset(runs: Runs, size: int) -> Runs:
 
 def _starts(landscape: Landscape) -> Tensor:
     form, starts = landscape.form, []
-    mixed = [([1.0 if i == j else 2.0 for i in range(form.m)], _STARTS[0][1]) for j in range(form.m * (form.m > 1))]
-    for order, offsets in (*_STARTS, *mixed):
+    uneven = [([1.0 if i == j else 2.0 for i in range(form.m)], _STARTS[0][1]) for j in range(form.m * (form.m > 1))]
+    for order, offsets in (*_STARTS, *uneven):
         shift = ((1 + landscape.start.new_tensor(order)) / 3).log() * landscape.free[landscape.orders]
         theta = landscape.start + form.vector(offsets | {"order": shift, "error_order": shift}, landscape.start)
         starts.append(torch.where(landscape.free, theta, landscape.start))
@@ -186,4 +187,4 @@ def _steps_grow(landscape: Landscape) -> bool:
     if len(y) < 3 or landscape.assumptions.noisy or runs.noise.any() or not t[0] or (t[1:] < 1.1 * t[:-1]).any():
         return False
     rates = y.diff().abs() / t.log().diff()
-    return bool(rates[0] > max(_NEGLIGIBLE, 0.99 * rates.max()) and (rates[:3][:-1] > 0.99 * rates[1:3]).all())
+    return bool(rates[0] > max(_NEGLIGIBLE, 0.99 * float(rates.max())) and (rates[:3][:-1] > 0.99 * rates[1:3]).all())

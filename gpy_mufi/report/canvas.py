@@ -70,6 +70,7 @@ class View:
 
     def label_input(self, ax: Axes) -> None:
         ax.set_xlabel(self.x_label)
+        ax.locator_params("x", nbins=5)
         if self.domain.inputs[self.i] in self.domain.logs:
             ax.set_xscale("log")
 

@@ -1,5 +1,6 @@
 """A model's or a campaign's results as named columns."""
 
+import math
 from typing import Any
 
 import torch
@@ -52,7 +53,10 @@ def classical_columns(model: Any) -> dict[str, Any]:
         name, found, orders = part._names[1], classical(part), part.summary().order
         for fidelity, (mean, std) in orders.items():
             prefix = f"{name}_order" + f"_{fidelity}" * (len(orders) > 1)
-            columns |= {prefix: [mean], f"{prefix}_std": [std]}
+            columns |= {
+                prefix: [None if math.isnan(mean) else mean],
+                f"{prefix}_std": [None if math.isnan(std) else std],
+            }
         kinds = {"richardson": "value", "richardson_order": "order", "gci": "gci"}
         columns |= {f"{name}_{kind}": [found and getattr(found, field)] for kind, field in kinds.items()}
     return columns

@@ -1,5 +1,7 @@
 """From the cells of the chosen columns to checked numbers."""
 
+import contextlib
+import re
 from collections.abc import Sequence
 from itertools import chain, compress
 
@@ -8,6 +10,8 @@ import numpy as np
 from gpy_mufi.tables.layout import Grid, find_column, is_units, split_unit
 from gpy_mufi.tables.numerals import Cell, Notation, is_missing, is_number, shorten
 from gpy_mufi.tables.workbook import UNCOMPUTED
+
+_TOTAL = re.compile(r"(average|avg|mean|median|total|sum|min|max)(imum)?[.:]?", re.IGNORECASE)
 
 
 class Columns:
@@ -24,7 +28,7 @@ class Columns:
         self.cells: dict[str, list[Cell]] = {name: [] for name in names}
         self.notes: list[str] = []
 
-        commented, units_row = [], None
+        commented, totals, units_row = [], [], None
         for row in grid.rows:
             if row.cells == header.cells or row.cells == units_row:  # files joined end to end repeat both
                 continue
@@ -32,6 +36,8 @@ class Columns:
             if row.comment:
                 if all(map(is_number, cells)):  # perhaps a run labelled "#3", so it must not go unnoticed
                     commented.append(row.number)
+            elif self.rows and row.number > self.rows[-1] + 1 and _TOTAL.fullmatch(str(row.cells[0])):
+                totals.append(row.number)
             elif not self.rows and units_row is None and UNCOMPUTED not in cells and is_units(row, places):
                 units_row = row.cells
                 units = [_bare_unit(str(cell)) or unit for cell, unit in zip(cells, units, strict=True)]
@@ -40,13 +46,15 @@ class Columns:
                 for column, cell in zip(self.cells.values(), cells, strict=True):
                     column.append(cell)
         self._note_left_out(commented, "marked as a comment")
+        self._note_left_out(totals, "of totals below the runs")
         if not self.rows:
             raise ValueError(f"there are no rows, other than comments, under the header in row {header.number}.")
         self.units = {name: unit for name, unit in zip(names, units, strict=True) if unit not in ("", "-")}
         everything = chain.from_iterable(self.cells.values())
         self.notation = Notation(decimal, stated=True) if decimal else Notation.infer(everything, grid.decimal)
 
-    def leave_out_failures(self, outputs: Sequence[str]) -> None:
+    def leave_out_failures(self, outputs: Sequence[str], place: Sequence[str]) -> np.ndarray:
+        """Drop the rows that lack an output, and return their `place` columns where those are readable."""
         failed = np.zeros(len(self.rows), dtype=bool)
         culprits = []
         for name in outputs:
@@ -57,8 +65,14 @@ class Columns:
         if failed.all():
             raise ValueError(f"no runs are left without the rows {reason}. Check the choice of outputs.")
         self._note_left_out(list(compress(self.rows, failed)), reason)
+        places = []
+        for i in np.flatnonzero(failed):
+            with contextlib.suppress(ValueError):
+                places.append([self.notation.read(self.cells[name][i]) for name in place])
         self.rows = list(compress(self.rows, ~failed))
         self.cells = {name: list(compress(column, ~failed)) for name, column in self.cells.items()}
+        found = np.array(places).reshape(len(places), len(place))
+        return found[np.isfinite(found).all(1)]
 
     def matrix(self, names: Sequence[str]) -> np.ndarray:
         matrix = np.empty((len(self.rows), len(names)))

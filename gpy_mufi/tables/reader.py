@@ -30,6 +30,7 @@ class Table:
     Y: np.ndarray  # n × k
     cost: np.ndarray | None  # n, NaN where it is missing
     units: dict[str, str]
+    failed: np.ndarray  # the rows of X that were left out for want of an output
 
 
 def read_table(
@@ -40,6 +41,7 @@ def read_table(
     outputs: str | Sequence[str] = (),
     cost: str | None = None,
     dimension: int | None = None,
+    keep_repeats: bool = False,
     zone: str | int | None = None,
     sheet: str | int | None = None,
     decimal: str | None = None,
@@ -55,6 +57,7 @@ def read_table(
         inputs, fidelities, outputs: The name of a column, or several.
         cost: The column of run times or other costs. An empty cell or 0 means unknown.
         dimension: Says that the first fidelity is a cell count N, to be turned into the mesh size N^(-1/dimension).
+        keep_repeats: Whether runs at one point are kept apart, as those of a noisy solver must be.
         zone, sheet: The Tecplot zone or the worksheet, by name or by number from 1, where there are several.
         decimal: "." or ",", where the numbers do not show it.
         encoding: That of a text file, where it is not detected.
@@ -67,7 +70,7 @@ def read_table(
     try:
         _check_options(names, fidelities, dimension, decimal)
         columns = Columns(_open_grid(Path(path), names, zone, sheet, encoding), names, decimal)
-        columns.leave_out_failures(outputs)
+        failed = columns.leave_out_failures(outputs, inputs + fidelities)
         X, Y = columns.matrix(inputs + fidelities), columns.matrix(outputs)
         for j, name in enumerate(fidelities, len(inputs)):
             columns.require(X[:, j] >= 0, name, "is negative. A fidelity is a mesh size or a step, 0 when exact.")
@@ -75,15 +78,17 @@ def read_table(
             counts = X[:, len(inputs)]
             columns.require(counts >= 1, fidelities[0], "is not a cell count. For mesh sizes, leave dimension out.")
             counts **= -1 / dimension
+            failed = failed[failed[:, len(inputs)] >= 1]
+            failed[:, len(inputs)] **= -1 / dimension
             columns.units.pop(fidelities[0], None)
         costs = None if cost is None else columns.costs(cost)
-        if outputs and X.size:
+        if outputs and X.size and not keep_repeats:
             X, Y, costs = _merge_repeats(X, Y, costs, columns.rows, outputs)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     for note in columns.notes:
         warnings.warn(f"{path}: {note}", UserWarning, stacklevel=2)
-    return Table(inputs, fidelities, outputs, X, Y, costs, columns.units)
+    return Table(inputs, fidelities, outputs, X, Y, costs, columns.units, failed)
 
 
 def _check_options(names: list[str], fidelities: Sequence[str], dimension: int | None, decimal: str | None) -> None:
@@ -138,7 +143,8 @@ def _merge_repeats(
     for i, j in np.argwhere(Y[original] != Y)[:1]:
         raise ValueError(
             f"rows {rows[original[i]]} and {rows[i]}, column {outputs[j]!r}: one run has two conflicting outputs, "
-            f"{Y[original[i], j]} and {Y[i, j]}. Delete one row, or add the column in which they differ to inputs."
+            f"{Y[original[i], j]} and {Y[i, j]}. Delete one row, add the column in which they differ to inputs, or "
+            "say that the outputs are noisy."
         )
     kept = np.sort(first)
     if costs is not None:
