@@ -109,7 +109,9 @@ class Planner:
 
         with self._own_threads():
             names = enumerate(self.ledger.outputs or ())
-            return self._keep("models", (len(done), findings, self.ledger.outputs), lambda: list(itertools.starmap(fit, names)))
+            return self._keep(
+                "models", (len(done), findings, self.ledger.outputs), lambda: list(itertools.starmap(fit, names))
+            )
 
     def rmse(self) -> dict[str, float]:
         with self._own_threads():

@@ -102,3 +102,15 @@ def test_every_kind_of_cost():
 def test_other_models_are_refused():
     with pytest.raises(ValueError, match="qNegIntegratedPosteriorVariance"):
         IMSPEReduction(SingleTaskGP(*toy()[:2]))
+
+
+def test_a_cost_function_sees_a_matrix_of_rows_and_may_use_numpy():
+    model, X = preset(), BATCH[None].clone().requires_grad_()
+    for cost in (lambda X: X[:, -1] ** -2, lambda X: X.numpy()[:, 1] ** -2):
+        torch.testing.assert_close(IMSPEReduction(model, cost)(X), IMSPEReduction(model, PowerLawCost(2.0))(X))
+
+
+def test_gradients_are_finite_where_the_cost_is_not():
+    X = tensor([[[0.3, 0.0]]]).requires_grad_()
+    LogIMSPEReduction(preset(), PowerLawCost(2.0))(X).backward()
+    assert X.grad.isfinite().all()

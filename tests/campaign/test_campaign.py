@@ -102,7 +102,12 @@ def test_existing_runs_are_free_and_replace_the_initial_design(tmp_path):
 def test_a_wrong_tell_changes_nothing():
     campaign = small_campaign()
     run = campaign.ask()
-    for arguments, cause in [((run, "high"), "must be a number"), ((7, 1.0), "did not ask"), ((run, {}), "output")]:
+    for arguments, cause in [
+        ((run, "high"), "must be a number"),
+        ((7, 1.0), "did not ask"),
+        ((run, {}), "output"),
+        ((run, {"y": 1, "h": 40}), "not a count"),
+    ]:
         with pytest.raises(ValueError, match=cause):
             campaign.tell(*arguments)
     campaign.tell(run, 1.0)
@@ -132,3 +137,25 @@ def test_bad_settings_name_their_cause(options, cause, tmp_path):
     with pytest.raises(ValueError, match=cause):
         small_campaign(path=tmp_path / "study", **options)
     assert not (tmp_path / "study").exists()
+
+
+def test_a_failed_run_can_be_told_once_it_is_repeated_by_hand():
+    campaign = small_campaign()
+    campaign.fail(run := campaign.ask(), "out of memory")
+    campaign.tell(run, 1.5)
+    assert (run.status, run.reason, run.outputs) == ("done", None, {"y": 1.5})
+
+
+def test_runs_asked_before_any_timing_are_reserved_once_there_is_one():
+    campaign = small_campaign(cost=None, budget=100)
+    first, *_ = (campaign.ask() for _ in range(4))
+    campaign.tell(first, 1.0, cost=30)
+    assert campaign.ask() is None
+
+
+def test_outputs_can_be_narrowed_but_not_widened(tmp_path):
+    small_campaign(path=tmp_path).run(lambda x, h: {"drag": solver(x, h), "iterations": round(7 / h)})
+    assert list(small_campaign(path=tmp_path, outputs=["drag"], budget=30).status().rmse) == ["drag"]
+    assert Campaign.open(tmp_path).run(lambda x, h: {"drag": solver(x, h)}).failed == 0
+    with pytest.raises(ValueError, match="only be narrowed"):
+        small_campaign(path=tmp_path, outputs=["lift"], budget=30)

@@ -47,7 +47,7 @@ def test_templates_files_result_file_and_logs(command, tmp_path, encoding):
     (tmp_path / "data.txt").write_text("7")
     code = "print('hello'); open('out.json', 'w').write('{\\n\"y\": %s\\n}' % open('data.txt').read())"
     campaign = small_campaign(path=tmp_path / "study", max_runs=1)
-    campaign.run(command(code, templates=["case.in"], files=["data.txt"], result="out.json"))
+    campaign.run(command(code, "{x}", templates=["case.in"], files=["data.txt"], result="out.json"))
     (run,), folder = campaign.runs, tmp_path / "study" / "runs" / "0000"
     assert run.outputs == {"y": 7}
     assert (folder / "case.in").read_bytes() == f"größe {{ h {run.point['h']:.3f}; }}\r\n".encode(encoding)
@@ -77,10 +77,29 @@ def test_the_time_limit_ends_the_whole_group(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("arguments", "cause"), [(["no-such-solver"], "not found"), ([sys.executable, "{xx}"], "Did you mean 'x'")]
+    ("arguments", "cause"),
+    [
+        (["no-such-solver"], "not found"),
+        ([sys.executable, "{xx}"], "Did you mean 'x'"),
+        ([sys.executable, "{h.cells}"], "whole cells"),
+    ],
 )
 def test_a_mistake_is_refused_before_any_run_is_paid_for(arguments, cause):
     campaign = small_campaign()
     with pytest.raises(ValueError, match=cause):
         campaign.run(Command(arguments))
     assert not campaign.runs
+
+
+def test_a_data_file_beside_the_config_is_read_but_never_written(command, tmp_path):
+    (tmp_path / "in").mkdir()
+    (tmp_path / "in/mesh.txt").write_text("7")
+    (tmp_path / "in/case.txt").write_text("{x}")
+    code = "print(sum(float(open(name).read()) for name in sys.argv[1:])); open(sys.argv[1], 'w').write('0')"
+    assert command(code, "in/mesh.txt", "in/case.txt", templates=["in/case.txt"])(x=0.5) == 7.5
+    assert (tmp_path / "in/mesh.txt").read_text() == "7"
+
+
+def test_an_input_that_the_solver_never_gets_is_pointed_out(command):
+    with pytest.warns(UserWarning, match="never given x"):
+        small_campaign(max_runs=1).run(command("print(1)", "{h}"))

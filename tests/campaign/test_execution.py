@@ -104,3 +104,34 @@ def test_a_dask_worker_killed_in_mid_run_loses_no_run(tmp_path):
         status = campaign.run(simulate, workers=2, executor=client)
     assert victim.read_text() in [repr(run.point) for run in campaign.runs]
     assert (status.done, status.stop_reason) == (len(campaign.runs), "budget")
+
+
+def test_listed_meshes_that_failed_in_a_broken_set_up_are_run_again():
+    campaign = Campaign({}, {"h": {"values": [1, 0.5, 0.25]}}, cost=PowerLawCost(1.0), budget=100)
+    with pytest.raises(SimulatorError):
+        campaign.run(lambda h: math.nan)
+    assert campaign.run(lambda h: 3 + h**2).done == 3
+
+
+def test_an_outage_leaves_no_region_to_steer_round():
+    campaign = small_campaign(budget=150)
+    with pytest.raises(SimulatorError, match="last 12 runs"):
+        campaign.run(lambda x, h: math.nan if len(campaign.runs) > 2 else solver(x, h))
+    lost = [run.point for run in campaign.runs if run.status == "failed"]
+    campaign.run(solver)
+    assert all(point in [run.point for run in campaign.runs if run.status == "done"] for point in lost)
+
+
+def test_a_mesher_with_few_meshes_is_led_on_to_its_finest():
+    def snapping(h):
+        h = 2.0 ** round(math.log2(h))
+        return {"y": 1 + h**2, "h": h}
+
+    campaign = Campaign({}, {"h": (1 / 32, 0.25)}, cost=PowerLawCost(2.0), budget=3000)
+    campaign.run(snapping)
+    assert {run.point["h"] for run in campaign.runs} == {1 / 4, 1 / 8, 1 / 16, 1 / 32}
+
+
+def test_a_function_with_other_arguments_is_refused_at_once():
+    with pytest.raises(ValueError, match="must take x, h by name"):
+        small_campaign().run(lambda x, mesh: 1.0)

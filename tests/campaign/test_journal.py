@@ -166,11 +166,13 @@ def test_a_cost_function_is_passed_again(tmp_path):
 def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     (tmp_path / "journal.jsonl").write_bytes(save(STORED.read_bytes()))
     campaign, events = Campaign.open(tmp_path), [json.loads(line) for line in lines(STORED)]
-    assert {e["event"] for e in events} == {"start", "limits", "plan", "ask", "add", "hold", "done", "fail", "stop"}
+    assert {e["event"] for e in events} == set("start limits outputs plan ask add hold done fail excuse stop".split())  # noqa: SIM905
     assert [run.outputs for run in campaign.runs if run.status == "done"] == [
         e["outputs"] for e in events if "outputs" in e
     ]
-    assert [run.reason for run in campaign.runs if run.status == "failed"] == ["the mesher crashed"]
-    assert (campaign.budget, campaign.runs[-1].status) == (36, "pending")
+    assert [run.reason for run in campaign.runs if run.status == "failed"] == [
+        "The output y is NaN or infinite."
+    ] * 5 + ["the mesher crashed"]
+    assert (campaign.budget, campaign.runs[-1].status) == (50, "pending")
     assert campaign.run(solver).stop_reason == "budget"
     assert Campaign.open(tmp_path).model.predict([0.5]).mean.item() == pytest.approx(solver(0.5, 0), abs=0.02)

@@ -54,7 +54,7 @@ def test_ask_and_tell_by_hand(cli):
     Path("c.toml").write_text(CONFIG.replace("12", "30"))
     asked = cli("ask out --config c.toml -q 4").rows
     assert cli("ask out --pending").rows == asked
-    for line in ("0 -1.5D-3", "1 y=2 h=0.9 --cost 3", "2 --failed crashed", "3 nan"):
+    for line in ("0 -1.5D-3", "1 --cost 3 y=2 h=0.9", "2 --failed crashed", "3 nan"):
         assert cli(f"tell out {line}").status == 0
     first, second, *rest = Campaign.open("out").runs
     assert (first.outputs, second.point["h"], second.cost) == ({"y": -1.5e-3}, 0.9, 3)
@@ -109,7 +109,7 @@ def test_bad_use_gives_a_message(cli, line):
 def test_a_signal_ends_the_solvers_and_leaves_a_folder_that_resumes(cli, tmp_path, stop, workers):
     script = f"if [ $1 -ge 2 ] && [ ! -e {tmp_path}/go ]; then echo $$ >> {tmp_path}/pids; sleep 600; fi; echo $2"
     Path("solve.sh").write_text(script)
-    Path("c.toml").write_text("initial_budget = 12\n" + CONFIG + 'command = ["sh", "solve.sh", "{id}", "{x}"]')
+    Path("c.toml").write_text("initial_budget = 12\n" + CONFIG + 'command = ["sh", "solve.sh", "{id}", "{x}", "{h}"]')
     line = f"run c.toml --out out --workers {workers}"
     restore = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job starts with it ignored
     process = python("-m", "gpy_mufi", *line.split(), stderr=subprocess.PIPE, preexec_fn=restore)

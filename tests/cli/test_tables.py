@@ -69,3 +69,23 @@ def test_a_name_that_looks_like_a_formula_stays_text(cli):
 def test_mistakes_are_named_and_the_table_is_kept(cli, runs, flags, cause):
     answer = cli(f"fit runs.csv {COLUMNS} {flags}")
     assert (answer.status, cause in answer.err, Path("runs.csv").read_text()) == (1, True, runs), answer.err
+
+
+@pytest.mark.parametrize(
+    ("text", "flags", "warning"),
+    [
+        ("h,y\n8,1.16\n16,1.04\n32,1.01\n", "", "give --dimension"),
+        ("h,y\n.4,0.0287\n.2,0.0286\n.1,0.0286\n", "", "If it is rounded"),
+        ("name,h,y\na,.4,1.16\nb,.2,1.04\nc,.1,1.01\n\nAverage,.23,1.07\n", "", "1 row of totals"),
+        ("h,y\n.4,1.16\n.4,1.17\n.2,1.04\n.1,1.01\n", "--learn-noise", "Noise of a run"),
+    ],
+)
+def test_what_may_mislead_is_said(cli, text, flags, warning):
+    Path("t.csv").write_text(text)
+    answer = cli(f"fit t.csv --fidelities h --outputs y {flags}")
+    assert (answer.status, warning in answer.err) == (0, True), answer.err
+
+
+def test_suggest_leaves_out_a_run_that_failed(cli):
+    Path("t.csv").write_text("h,y\n.4,1.16\n.2,1.04\n.1,1.01\n.05,diverged\n")
+    assert cli("suggest t.csv --fidelities h --outputs y --values h=.05,.025,.1").rows[0]["h"] == "0.025"

@@ -84,3 +84,9 @@ def test_rival_kernels_follow_their_definitions():
 def test_bad_input(action, cause):
     with pytest.raises(ValueError, match=cause):
         action()
+
+
+def test_a_batch_can_be_indexed_before_it_is_evaluated():
+    kernel, t = LiftedBrownianKernel([1, 2], batch_shape=torch.Size([2])), torch.rand(4, 2).double()
+    kernel.gamma = [0.2, 0.9]
+    torch.testing.assert_close(kernel(t)[1].to_dense(), kernel(t).to_dense()[1])

@@ -151,3 +151,45 @@ def test_many_runs_use_the_staged_search():
         error, coverage = error_and_coverage(fit_surrogate(X, Y, **columns), torch.rand(200, 3).double())
     assert error < 1e-3
     assert coverage > 0.8
+
+
+@pytest.mark.parametrize("order", [0.5, 1.0, 2.0])
+def test_a_long_clean_series_reports_its_own_order(order):
+    h = 0.5 ** torch.arange(12, dtype=torch.float64)
+    assert fit_surrogate(h[:, None], 1 + h**order).order.item() == pytest.approx(order, rel=0.05)
+
+
+def test_a_first_order_error_beside_a_second_order_one():
+    X, Y, columns = toy(24)
+    error, coverage = error_and_coverage(fit_surrogate(X, Y - 0.3 * X[:, 1:], **columns))
+    assert error < 0.002
+    assert coverage >= 0.9
+
+
+@pytest.mark.parametrize("ratio", [1.3, 2.0])
+@pytest.mark.parametrize("power", [-1.0, -3.0])
+def test_steep_divergence_warns_and_has_no_order(ratio, power):
+    h = ratio ** -torch.arange(4, dtype=torch.float64)
+    with pytest.warns(ConvergenceWarning, match="no convergence"):
+        assert fit_surrogate(h[:, None], h**power).order.isnan()
+
+
+def test_a_fidelity_without_effect_does_not_warn():
+    X = torch.cartesian_prod(*[tensor([0.4, 0.2, 0.1])] * 2)
+    assert not fit_surrogate(X, 1 + X[:, 0] ** 2, fidelity_features=[0, 1]).warnings
+
+
+def test_close_levels_that_gave_one_mesh_count_as_one():
+    X = torch.cat([GRID[::2], tensor([[0.2], [0.22], [0.24]]).repeat(9, 1)[:25]], 1)
+    with pytest.warns(ConvergenceWarning, match="only one level"):
+        assert error_and_coverage(fit_surrogate(X, exact(X[:, :1]) + 0.1))[1] == 1
+
+
+def test_a_singular_start_recovers():
+    X, Y, columns = toy(80)
+    X[:, 1] = tensor([0.25, 0.5, 1.0, 1.0]).repeat(20)
+    Y = exact(X[:, :1]) + 400 * X[:, 1] ** 2 * X[:, 0].cos()
+    earlier = fit_surrogate(X, Y, **columns)
+    earlier.modes[:, earlier._form().slices["smooth_scale"]] = 24.0
+    found = fit_surrogate(X, Y, warm_start=earlier, **columns).predict(X[:, 0], X[:, 1])
+    torch.testing.assert_close(found.mean, Y, rtol=1e-2, atol=0)
