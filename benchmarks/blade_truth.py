@@ -10,7 +10,7 @@ import numpy as np
 
 from gpy_mufi.problems import blade
 
-MESH_SIZES = (0.007, 0.006, 0.005, 0.004, 0.003)
+MESH_SIZES = (0.006, 0.005, 0.004, 0.003, 0.0025)
 
 
 def extrapolate(sizes: np.ndarray, responses: np.ndarray, orders: tuple[float, ...] = (2.0,)) -> np.ndarray:

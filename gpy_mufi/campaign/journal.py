@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import sys
 from datetime import UTC, datetime
 from pathlib import Path
@@ -12,6 +13,7 @@ from filelock import FileLock
 
 FORMAT = 1
 FILE_NAME = "journal.jsonl"
+_WHOLE = re.compile(rb'"time": "[^"]*".*}')  # how a line ends that was written in full, and damaged later
 
 Event = dict[str, Any]
 
@@ -44,7 +46,7 @@ class Journal:
                 try:
                     events.append((number, self._parse(line, number)))
                 except _DamagedError:
-                    if index == len(lines) and (end or line.lstrip(b"\0")[:1] in b"{"):
+                    if index == len(lines) and not _WHOLE.search(line) and (end or line.lstrip(b"\0")[:1] in b"{"):
                         number -= not open_line
                         break
                     raise ValueError(

@@ -1,6 +1,7 @@
 """Config files. Their keys are the arguments of `Campaign`, `PowerLawCost` and `Command`."""
 
 import importlib
+import re
 import sys
 import tomllib
 from collections.abc import Collection
@@ -17,6 +18,8 @@ from gpy_mufi.tables import decode_text, read_table
 
 MAX_BYTES = 1 << 24
 
+# A no-break space outside strings, as pasting from a web page leaves.
+_PASTED_SPACE = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""")
 _OPTIONS = ("budget", "seed", "initial_budget", "design", "order", "outputs", "learn_noise", "max_runs", "tolerance")
 _TABLES = ("inputs", "fidelities", "cost", "simulator", "existing")
 _COMMAND = ("command", "templates", "files", "result", "timeout")
@@ -36,7 +39,7 @@ def _load(path: Path) -> dict[str, Any]:
     if len(data) > MAX_BYTES:
         raise ValueError(f"it is over {MAX_BYTES:,} bytes long, so it is no config.")
     try:
-        settings = tomllib.loads(decode_text(data))
+        settings = tomllib.loads(_PASTED_SPACE.sub(lambda match: match[1] or " ", decode_text(data)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(f"it is not valid TOML: {error}. `gpy-mufi init` writes an example.") from None
     _check_keys(settings, (*_OPTIONS, "workers", *_TABLES), "the config")

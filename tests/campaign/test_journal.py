@@ -168,7 +168,7 @@ def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     campaign, events = Campaign.open(tmp_path), [json.loads(line) for line in lines(STORED)]
     assert {e["event"] for e in events} == set("start limits outputs plan ask add hold done fail excuse stop".split())  # noqa: SIM905
     assert [run.outputs for run in campaign.runs if run.status == "done"] == [
-        e["outputs"] for e in events if "outputs" in e
+        e["outputs"] for e in events if e["event"] in ("add", "done")
     ]
     assert [run.reason for run in campaign.runs if run.status == "failed"] == [
         "The output y is NaN or infinite."
@@ -176,3 +176,9 @@ def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     assert (campaign.budget, campaign.runs[-1].status) == (50, "pending")
     assert campaign.run(solver).stop_reason == "budget"
     assert Campaign.open(tmp_path).model.predict([0.5]).mean.item() == pytest.approx(solver(0.5, 0), abs=0.02)
+
+
+def test_a_whole_last_line_that_was_edited_badly_is_not_taken_for_a_torn_one(tmp_path):
+    (tmp_path / "journal.jsonl").write_bytes(STORED.read_bytes().rstrip()[:-1] + b",}\n")
+    with pytest.raises(ValueError, match="Mend the line"):
+        Campaign.open(tmp_path)

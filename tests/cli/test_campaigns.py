@@ -68,7 +68,7 @@ def test_a_function_beside_the_config_with_existing_runs(cli, monkeypatch):
     Path("sub/fin_model.py").write_text("def solve(x, h):\n    print('chatter')\n    return x + h * h\n")
     Path("sub/old.csv").write_text("x;h;y\n0,5;0,5;0,75\n")
     text = CONFIG + 'function = "fin_model:solve"\n[existing]\ntable = "old.csv"\n'
-    Path("sub/c.toml").write_bytes(text.replace("\n", "\r\n").encode("utf-8-sig"))
+    Path("sub/c.toml").write_bytes(text.replace("\n", "\r\n").replace(" = ", "\xa0= ").encode("utf-8-sig"))
     answer = cli("run sub/c.toml --out out")
     assert (answer.status, "chatter" in answer.out) == (0, False)
     assert Campaign.open("out").runs[0].outputs == {"y": 0.75}
