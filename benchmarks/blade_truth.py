@@ -1,4 +1,4 @@
-"""Recompute the blade's reference answer: `python -m benchmarks.blade_truth` (a few minutes)."""
+"""Recompute the blade's reference answer: `python -m benchmarks.blade_truth` (a few minutes, and 4 GB)."""
 
 import argparse
 import json
