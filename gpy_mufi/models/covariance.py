@@ -100,9 +100,9 @@ class Covariance:
         """
         h = distances(self.family, z1[..., : self.d], z2[..., : self.d])
         total = correlation(self.family, h, values["lengthscale"][:1, None])
-        if not self.m:
-            return total.expand(len(values["variance"]), -1, -1, -1)
         t1, t2 = z1[..., self.d :], z2[..., self.d :]
+        if not self.m or not (t1.requires_grad or t1.any()):  # the exact solution has no error
+            return total.expand(len(values["variance"]), -1, -1, -1)
         shape = correlation(self.family, h, values["error_lengthscale"][:, None])
         if self.plugged is not None:
             return total + shape * self.plugged.at(values["plugged"][0], t1, t2)

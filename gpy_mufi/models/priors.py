@@ -28,7 +28,7 @@ _LAWS: dict[str, tuple[float, float, str | None]] = {
     "order": (ORDER_CENTRE, ORDER_WIDTH, None),
     "bend": (-2.2, 1.3, None),
     "slow": (-4.5, 1.5, None),
-    "error_order": (0.0, 0.25, "order"),
+    "error_order": (-0.2, 0.25, "order"),  # what is irregular tends to fade more slowly
 }
 # The term of half the order is mostly slight. In this share of solvers it is as large as the leading term, as when a
 # first-order time step is refined together with a second-order mesh. The likelier of the two laws stands for both.
