@@ -43,9 +43,10 @@ def seconds(action: Callable[[], Any], repeats: int = 1) -> float:
     return statistics.median(times)
 
 
-def factorisation(n: int) -> float:
+def factorising(n: int) -> Callable[[], Tensor]:
+    """The unit of work: one Cholesky factorisation and inverse."""
     matrix = torch.eye(n, dtype=torch.float64) + 0.5
-    return seconds(lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix)), 9 if n < 1000 else 3)
+    return lambda: torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
 def step(X: Tensor, y: Tensor, **options: Any) -> None:
@@ -78,12 +79,11 @@ def likelihood(n: int, d: int) -> Record:
     plain, surrogate = MuFiGP(X, y, nugget=1e-6, **options), fit_surrogate(X[:50], y[:50], kernel="gaussian", **options)
     surrogate.set_train_data(X, y, strict=False)
     mll, full = RestrictedMarginalLogLikelihood(plain.likelihood, plain), surrogate._restricted_likelihood()
-    times = [
-        seconds(action, 9 if n < 1000 else 3)
-        for action in (lambda: mll().backward(), lambda: full(surrogate.theta[:1]))
-    ]
-    unit = factorisation(n)
-    return {"factorisation, s": unit, "MuFiGP / that": times[0] / unit, "Surrogate / that": times[1] / unit}
+    actions = (factorising(n), lambda: mll().backward(), lambda: full(surrogate.theta[:1]))
+    # In turns, so that a change in the machine's pace touches all three alike. The first turn only warms up.
+    turns = [[seconds(action) for action in actions] for _ in range(31 if n < 1000 else 4)][1:]
+    unit, first, second = (statistics.median(column) for column in zip(*turns, strict=True))
+    return {"factorisation, s": unit, "MuFiGP / that": first / unit, "Surrogate / that": second / unit}
 
 
 def growth(n: int, d: int, m: int) -> Record:
@@ -97,7 +97,7 @@ def growth(n: int, d: int, m: int) -> Record:
     return {
         "cold fit, s": fit,
         "warm step, s": warm,
-        "in factorisations": warm / factorisation(n),
+        "in factorisations": warm / seconds(factorising(n), 3),
         "adding a run, s": add,
     }
 
