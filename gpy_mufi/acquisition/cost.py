@@ -91,20 +91,16 @@ Cost = PowerLawCost | Model | Callable[[Tensor], Tensor] | None
 
 def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
     """The cost of each of `... x q x (d + m)` rows, as `... x q`. Without a cost, every run costs 1."""
-    if cost is None:
+    if cost is None or not X.shape[:-1].numel():
         return X.new_ones(X.shape[:-1])
     if isinstance(cost, PowerLawCost):
         values = cost(X[..., domain.fidelities])
     elif isinstance(cost, Model):
         values = cost.posterior(X).mean  # type: ignore[attr-defined]
     elif callable(cost):
-        rows = X.reshape(-1, X.shape[-1])
-        try:
-            found = cost(rows)
-        except RuntimeError:  # a function written with NumPy takes no tensor with a gradient
-            found = cost(rows.detach())
-        values = torch.as_tensor(found, dtype=X.dtype, device=X.device)
-        values = values.expand(len(rows)) if values.dim() == 0 else values
+        values = _call(cost, rows := X.reshape(-1, X.shape[-1]))
+        if values.dim() == 0:  # written for one row at a time
+            values = torch.stack([_call(cost, row) for row in rows.split(1)])
     else:
         raise ValueError(f"cost must be a PowerLawCost, a BoTorch cost model or a function of rows, not {cost!r}.")
     if values.numel() != X.shape[:-1].numel():
@@ -114,6 +110,14 @@ def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
         row = X[~(values > 0)][0].tolist()
         raise ValueError(f"A cost must be positive, but is {values[~(values > 0)][0].item()} at {row}.")
     return values
+
+
+def _call(cost: Callable[[Tensor], Any], rows: Tensor) -> Tensor:
+    try:
+        found = cost(rows)
+    except RuntimeError:  # a function written with NumPy takes no tensor with a gradient
+        found = cost(rows.detach())
+    return torch.as_tensor(found, dtype=rows.dtype, device=rows.device)
 
 
 def affordable(cost: Any, budget: float) -> Any:

@@ -93,7 +93,7 @@ class Campaign:
                 )
             if limits != self._ledger.limits:
                 self._record({"event": "limits", "limits": limits})
-            if wanted and wanted != known:
+            if wanted != known and (wanted or not self._ledger.having("done")):
                 self._record({"event": "outputs", "outputs": wanted})
 
     @classmethod
@@ -261,7 +261,7 @@ class Campaign:
                 self.fail(run, str(error), cost=cost)
                 return
             if (
-                run.status != "done" or run.outputs != found.outputs or cost not in (None, run.cost)
+                run.status != "done" or not found.outputs.items() <= run.outputs.items() or cost not in (None, run.cost)
             ):  # a repeat is harmless
                 details = {"outputs": found.outputs, "fidelities": found.fidelities}
                 self._finish("done", run, found.cost if cost is None else cost, None, details)
@@ -299,12 +299,13 @@ class Campaign:
         if cost is not None:
             cost = number("cost", cost, positive=True)
         elif self._ledger.settings["cost"] is None:
-            if seconds is None and run.id in self._asked_at:
+            if seconds is None and run.status == "pending" and run.id in self._asked_at:
                 seconds = time.perf_counter() - self._asked_at[run.id]
             if seconds is None and kind == "done":
                 raise ValueError(f"This campaign learns its cost, so give the cost of run {run.id} too, in seconds.")
             cost = seconds
-        self._record({"event": kind, "id": run.id, **details, "cost": cost or run.cost, "seconds": seconds})
+        charge = max(cost or run.cost, run.cost if run.status == "failed" else 0.0)  # a repeat refunds nothing
+        self._record({"event": kind, "id": run.id, **details, "cost": charge, "seconds": seconds})
 
     def add(self, point: Mapping[str, float], result: Any, *, cost: float | None = None) -> Run:
         """Bring in a run that you already have. It is not charged, and it shrinks the initial design.
@@ -321,7 +322,7 @@ class Campaign:
             except SimulatorError as error:
                 raise ValueError(f"{error} Add only runs that succeeded.") from None
             for run in ledger.having("done"):
-                if run.asked == point and run.outputs == found.outputs:
+                if run.asked == point and found.outputs.items() <= run.outputs.items():
                     return run
                 if run.asked == point and not ledger.settings["learn_noise"]:
                     raise ValueError(f"Run {run.id} has this point and other outputs, {run.outputs}. Keep one of them.")

@@ -10,6 +10,7 @@ import sys
 import tempfile
 import warnings
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -121,11 +122,13 @@ class Command:
 
     def _execute(self, point: Mapping[str, float], run_id: int, parent: Path | None, threads: int | None) -> Any:
         folder, values = _new_folder(parent, run_id), fields(point, run_id)
-        for path in self._named:
+        result = folder / (fill(self.result, values) if self.result else "stdout.log")
+        for path in (path for path in self._named if folder / path != result):
             (folder / path).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(self.directory / path, folder / path)
         for path in self.files:
-            (shutil.copytree if path.is_dir() else shutil.copy2)(path, folder / path.name)
+            copy = partial(shutil.copytree, dirs_exist_ok=True) if path.is_dir() else shutil.copy2
+            copy(path, folder / path.name)
         for path in self.templates:
             (folder / path.name).write_bytes(fill_file(path.read_bytes(), values))
             shutil.copymode(path, folder / path.name)
@@ -135,9 +138,7 @@ class Command:
             status = self._programs.run(arguments, folder, environment, self.timeout)
             if status:
                 raise SimulatorError(f"was ended by signal {-status}" if status < 0 else f"exited with status {status}")
-            return _read_result(
-                folder / (fill(self.result, values) if self.result else "stdout.log"), bool(self.result)
-            )
+            return _read_result(result, bool(self.result))
         except subprocess.TimeoutExpired:
             cause = f"timed out after {self.timeout:g} s"
         except SimulatorError as error:

@@ -178,10 +178,11 @@ class Runner:
             )
 
     def _abandon(self) -> None:
-        """On the way out, keep what has finished and stop the rest. Those stay pending, to be run again."""
-        with contextlib.suppress(Exception):
-            self._collect()
-        for future in self.flying:
+        """On the way out, keep what has succeeded and stop the rest. Those stay pending, to be run again."""
+        for future, run in self.flying.items():
+            with contextlib.suppress(Exception):
+                if future.done() and not future.exception() and future.result().failure is None:
+                    self._record(run, future.result())
             future.cancel()
         if self.flying and isinstance(self.simulate, Command):
             self.simulate._programs.stop()

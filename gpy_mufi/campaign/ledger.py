@@ -96,7 +96,7 @@ class Ledger:
                 if self.plan is not None:  # last, so that the rest goes on even if these fail again
                     self.plan += [self.runs[i].asked for i in event["ids"] if i in self._planned]
             case "outputs":
-                self.outputs, self.findings = list(event["outputs"]), None
+                self.outputs, self.findings = event["outputs"] and list(event["outputs"]), None
             case "stop":
                 self.stop_reason = event["reason"]
                 return

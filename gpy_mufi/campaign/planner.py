@@ -15,12 +15,13 @@ from gpy_mufi.acquisition.proposal import NothingToProposeError
 from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import Ledger, Run
-from gpy_mufi.campaign.steering import chance_of_success
+from gpy_mufi.campaign.steering import chance_of_success, too_coarse
 from gpy_mufi.designs import initial_design
 from gpy_mufi.models.domain import MAX_RUNS, Domain, sobol
 from gpy_mufi.models.surrogate import Surrogate, SurrogateList
 from gpy_mufi.problems.problem import require_choice
 
+_DOOMED = 4  # so many failures on meshes coarser than any success rule those meshes out
 _TIMING_MARGIN = 1.25  # a learned cost must fit into the budget with this much to spare
 
 
@@ -129,8 +130,8 @@ class Planner:
                 return {"event": "stop", "reason": "tolerance"}
             if ledger.plan is None:
                 return self._timing_run() or self._plan()
-            for point in ledger.plan:
-                row = self.space.rows([point])
+            planned = self.space.rows(ledger.plan)
+            for row in planned[~self._too_coarse(planned), None]:
                 if affordable(float(self.price(row)), self.left) and not self.search.repeats(row, self._taken()):
                     return self._ask(row[0], "part of the initial design")
             return (
@@ -147,6 +148,13 @@ class Planner:
     def _telling(self) -> list[Run]:
         """All runs but the failures that say nothing of their place."""
         return [run for run in self.ledger.runs if run.status != "failed" or run.id not in self.ledger.excused]
+
+    def _too_coarse(self, X: Tensor, count: int = 2) -> Tensor:
+        """Whether each row's mesh seems too coarse for the solver. Excused failures count once there is a new one."""
+        done, failed = (self._rows(self.ledger.having(status))[:, self.space.d :] for status in ("done", "failed"))
+        if not any(run.status == "failed" for run in self._telling()):
+            failed = failed[:0]
+        return too_coarse(X[..., self.space.d :], done, failed, count)
 
     def _seed(self) -> int:
         return (self.ledger.settings["seed"] * MAX_RUNS + len(self.ledger.runs)) % 2**62
@@ -192,9 +200,15 @@ class Planner:
         if position is not None and (self.space.d or not self.search.repeats(self.search.rows(position[None]), taken)):
             cube[:, self.space.d :] = position
         X = self.search.allowed_rows(cube)
+        if position is not None and self._too_coarse(X).all():  # step along the diagonal to the first mesh that may run
+            cube[:, self.space.d :] = torch.linspace(1, 0, len(cube), dtype=torch.float64)[:, None]
+            X = self.search.allowed_rows(cube)
+            X = X[~(coarse := self._too_coarse(X)) | coarse.all()]
+            X = X[~self.search.repeats(X, taken)][:1]
         X = X[affordable(self.price(X), self.left) & ~self.search.repeats(X, taken)]
         if not len(X):
             return self._stop()
+        X = X[~(coarse := self._too_coarse(X)) | coarse.all()]
         room = torch.cdist(self.search.cube(X), self.search.cube(taken)).amin(-1) if len(taken) else X.new_ones(len(X))
         return self._ask(X[(room / cost_of(self.cost, self.search.domain, X)).argmax()], why)
 
@@ -237,7 +251,7 @@ class Planner:
             chance = chance_of_success(self.search.cube(self._rows(done + failed)), outcomes)
 
             def success(X: Tensor) -> Tensor:
-                return chance(self.search.cube(X))
+                return chance(self.search.cube(X)) * ~self._too_coarse(X, _DOOMED)
 
         # A failed or wasted run counts as pending for good, so that the uncertainty around it stops attracting others.
         pending = torch.cat([self._rows(self.ledger.having("pending") + failed), self._wasted()])
@@ -246,6 +260,8 @@ class Planner:
         try:
             X = propose(model, self.cost, X_pending=pending, success=success, seed=self._seed(), **limits)
         except NothingToProposeError:
+            return self._stop()
+        if self._too_coarse(X, _DOOMED):  # nothing else is affordable
             return self._stop()
         with torch.no_grad():
             falls = (

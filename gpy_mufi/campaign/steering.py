@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 _CAUTION = 4  # a chance p of success counts as p⁴: the variance where runs fail never falls, and keeps beckoning
+_STEP = 0.15  # in the logarithm of the mesh size
 _RELEVANCE = (1.0, 0.1, 0.003)
 
 
@@ -32,3 +33,16 @@ def chance_of_success(cube: Tensor, succeeded: Tensor) -> Callable[[Tensor], Ten
     for column in [*range(len(relevance))] * 2:
         relevance[column] = min(_RELEVANCE, key=lambda weight: misfit(column, weight))
     return lambda points: _share_of_successes((points[..., None, :] - cube) ** 2, relevance, succeeded) ** _CAUTION
+
+
+def too_coarse(t: Tensor, done: Tensor, failed: Tensor, count: int) -> Tensor:
+    """Whether each of `... x m` fidelities is about as coarse as `count` that failed, with no success that coarse.
+
+    It needs no model, and moves in small steps, because the fault may lie elsewhere.
+    """
+    sizes, successes, failures = (part.log().sum(-1) for part in (t, done, failed))
+    coarsest = successes.max() if len(done) else -torch.inf
+    beyond = failures[failures > coarsest].sort().values
+    if len(beyond) < count:
+        return torch.zeros_like(sizes, dtype=torch.bool)
+    return (sizes > beyond[count - 1] - _STEP) & (sizes > coarsest)

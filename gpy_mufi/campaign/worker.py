@@ -25,7 +25,7 @@ class Outcome(NamedTuple):
 def evaluate(
     simulate: Simulator, point: dict[str, float], run_id: int, path: Path | None, threads: int | None
 ) -> Outcome:
-    """Run the simulator. The outcome is also left in the campaign's folder, in case the campaign dies first."""
+    """Run the simulator. A result is also left in the campaign's folder, in case the campaign dies first."""
     start, answer, failure = time.perf_counter(), None, None
     try:
         if isinstance(simulate, Command):
@@ -41,7 +41,7 @@ def evaluate(
     except (Exception, SystemExit) as error:
         failure = describe(error)
     outcome = Outcome(answer, failure, time.perf_counter() - start)
-    if path is not None:
+    if path is not None and failure is None:  # a failure may be the work of whatever ends the campaign
         with contextlib.suppress(OSError):  # a remote worker may not see the folder
             outcome_file(path, run_id).write_text(json.dumps({"point": point, "outcome": outcome}), encoding="utf-8")
     return outcome

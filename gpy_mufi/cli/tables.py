@@ -93,11 +93,11 @@ def fit(options: Namespace) -> None:
     if options.t is not None and options.dimension:
         options.t[0] = options.t[0] and float(_as_sizes(options.t[:1], table.fidelities[0], options)[0])
     x = table.X[np.sort(np.unique(table.X[:, :d], axis=0, return_index=True)[1]), :d] if d else np.zeros((1, 0))
-    print_predictions(model, list(table.inputs), x, options, None if d else classical_columns(model))
     if options.report:
         from gpy_mufi.report import write_report
 
         write_report(model, options.report, title=options.table.name, units=table.units, notes=notes)
+    print_predictions(model, list(table.inputs), x, options, None if d else classical_columns(model))
 
 
 def _cost(table: Table, options: Namespace) -> PowerLawCost:

@@ -65,6 +65,7 @@ class Prior:
         laws = dict(_LAWS)
         if not form.d:  # nothing varies but the error, so the outputs' spread is the error's
             laws["smooth_scale"] = (2.0, 3.0, None)
+            laws["error_order"] = (0.0, 0.25, "order")  # a few grids cannot overrule a slower one
         centres, widths = (form.vector({name: law[i] for name, law in laws.items()}, like) for i in (0, 1))
         centres[form.slices["lengthscale"]] += 0.5 * math.log(max(form.d, 1))  # distances grow with the root of d
         differences = torch.eye(form.size).to(like)

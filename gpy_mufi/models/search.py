@@ -186,5 +186,7 @@ def _steps_grow(landscape: Landscape) -> bool:
     t, y = runs.z[:, 0], runs.y  # canonical runs have the finest first
     if len(y) < 3 or landscape.assumptions.noisy or runs.noise.any() or not t[0] or (t[1:] < 1.1 * t[:-1]).any():
         return False
+    if len(y) == 3 and y.diff().prod() < 0:  # one swing may be mere jitter
+        return False
     rates = y.diff().abs() / t.log().diff()
     return bool(rates[0] > max(_NEGLIGIBLE, 0.99 * float(rates.max())) and (rates[:3][:-1] > 0.99 * rates[1:3]).all())

@@ -50,7 +50,7 @@ class Summary:
             at = ", ".join(f"{name} = {value:.4g}" for name, value in self.t.items())
             facts.append((f"Discretisation error at {at}", f"{self.discretisation_error:.2g}"))
         for name, (mean, std) in self.order.items():
-            value = f"{mean:.2f} ± {std:.2f}" if std else f"{mean:.3g} (given)"
+            value = f"{mean:.2f} ± {std:.2f}" if std > 0 else f"{mean:.3g} (given)" if std == 0 else f"about {mean:.1f}"
             facts.append((f"Order in {name}", "no convergence" if math.isnan(mean) else value))
         if self.noise:
             facts.append(("Noise of a run", f"{self.noise:.2g}"))

@@ -121,8 +121,9 @@ class Surrogate(KrigingModel):
         orders, learned = leading_orders(self._process()[0]), self.given_order == 0
         mean = self.weights @ orders
         std = (self.weights @ (orders - mean) ** 2).sqrt().clamp_min(0.01)  # the members resolve no less
-        estimate = torch.where(learned, mean, self.given_order), std * learned
-        return estimate[0].masked_fill(self.diverging, torch.nan), estimate[1].masked_fill(self.diverging, torch.nan)
+        mean = torch.where(learned, mean, self.given_order).masked_fill(self.diverging, torch.nan)
+        # Once one fidelity diverges, the members no longer differ in the others' orders.
+        return mean, torch.where(learned, std.masked_fill(self.diverging.any(), torch.nan), 0.0)
 
     def _diverging(self) -> list[bool]:
         return self.diverging.tolist()

@@ -87,6 +87,8 @@ def _rounded(value: float, error: float) -> str:
 
 def _answer(model: KrigingModel, rmse: float, unit: str) -> str:
     unit, prediction = f" {unit}".rstrip(), model.predict(spread_of_inputs(model, 1024))
+    if model.warnings:
+        return "cannot be told from these runs: see the warning. The figures below are a guess."
     if model.domain.d:
         low, high = (_rounded(float(value), rmse) for value in prediction.mean.aminmax())
         return f"runs from about {low} to {high}{unit} over the inputs, with an estimated RMSE of {rmse:.2g}{unit}."

@@ -16,7 +16,9 @@ def table_doubts(table: Table, counted: bool) -> list[str]:
     found, name, t = [], table.fidelities[0], table.X[:, len(table.inputs)]
     series = table.X.shape[1] == 1 and len(np.unique(t)) == len(t) > 2
     steps = np.abs(np.diff(table.Y[np.argsort(t)], axis=0))
-    settles_upwards = series and (steps[-1] < steps[0]).all()
+    settles_upwards = (
+        series and t.min() > 0 and (np.diff((steps.T / np.diff(np.log(np.sort(t))))[:, [0, -1]]) < 0).all()
+    )
     if not counted and (t % 1 == 0).all() and t.min() > 1 and (settles_upwards or _COUNT.fullmatch(name)):
         found.append(f"{name} looks like a count of cells, but is read as their size. If it is one, give --dimension.")
     for output, change in zip(table.outputs, steps.T, strict=True):

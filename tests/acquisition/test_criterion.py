@@ -106,7 +106,7 @@ def test_other_models_are_refused():
 
 def test_a_cost_function_sees_a_matrix_of_rows_and_may_use_numpy():
     model, X = preset(), BATCH[None].clone().requires_grad_()
-    for cost in (lambda X: X[:, -1] ** -2, lambda X: X.numpy()[:, 1] ** -2):
+    for cost in (lambda X: X[:, -1] ** -2, lambda X: X.numpy()[:, 1] ** -2, lambda X: X[..., 1:].prod() ** -2):
         torch.testing.assert_close(IMSPEReduction(model, cost)(X), IMSPEReduction(model, PowerLawCost(2.0))(X))
 
 

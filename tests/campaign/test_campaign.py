@@ -141,9 +141,9 @@ def test_bad_settings_name_their_cause(options, cause, tmp_path):
 
 def test_a_failed_run_can_be_told_once_it_is_repeated_by_hand():
     campaign = small_campaign()
-    campaign.fail(run := campaign.ask(), "out of memory")
-    campaign.tell(run, 1.5)
-    assert (run.status, run.reason, run.outputs) == ("done", None, {"y": 1.5})
+    campaign.fail(run := campaign.ask(), "out of memory", cost=9)
+    campaign.tell(run, 1.5, cost=2)
+    assert (run.status, run.reason, run.outputs, campaign.spent) == ("done", None, {"y": 1.5}, 9)
 
 
 def test_runs_asked_before_any_timing_are_reserved_once_there_is_one():
@@ -157,5 +157,7 @@ def test_outputs_can_be_narrowed_but_not_widened(tmp_path):
     small_campaign(path=tmp_path).run(lambda x, h: {"drag": solver(x, h), "iterations": round(7 / h)})
     assert list(small_campaign(path=tmp_path, outputs=["drag"], budget=30).status().rmse) == ["drag"]
     assert Campaign.open(tmp_path).run(lambda x, h: {"drag": solver(x, h)}).failed == 0
+    first = Campaign.open(tmp_path).runs[0]
+    assert Campaign.open(tmp_path).add(first.point, first.outputs) == first
     with pytest.raises(ValueError, match="only be narrowed"):
         small_campaign(path=tmp_path, outputs=["lift"], budget=30)

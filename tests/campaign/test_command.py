@@ -97,6 +97,7 @@ def test_a_data_file_beside_the_config_is_read_but_never_written(command, tmp_pa
     (tmp_path / "in/case.txt").write_text("{x}")
     code = "print(sum(float(open(name).read()) for name in sys.argv[1:])); open(sys.argv[1], 'w').write('0')"
     assert command(code, "in/mesh.txt", "in/case.txt", templates=["in/case.txt"])(x=0.5) == 7.5
+    assert command(code, "in/mesh.txt", files=["in"])(x=0.5) == 7
     assert (tmp_path / "in/mesh.txt").read_text() == "7"
 
 

@@ -135,3 +135,12 @@ def test_a_mesher_with_few_meshes_is_led_on_to_its_finest():
 def test_a_function_with_other_arguments_is_refused_at_once():
     with pytest.raises(ValueError, match="must take x, h by name"):
         small_campaign().run(lambda x, mesh: 1.0)
+
+
+@pytest.mark.parametrize("cost", [PowerLawCost(2.0), None], ids=["given", "learned"])
+@pytest.mark.parametrize("sizes", [{"values": [1, 0.5, 0.25]}, (0.25, 1)], ids=["listed", "range"])
+def test_meshes_too_coarse_for_the_solver_are_left_behind(sizes, cost):
+    campaign = small_campaign(fidelities={"h": sizes}, cost=cost, budget=90)
+    status = campaign.run(lambda x, h: {"y": math.nan if h > 0.9 else solver(x, h), "cost": h**-2})
+    assert status.done > max(8, status.failed)
+    assert campaign.model.predict([0.5]).mean.item() == pytest.approx(solver(0.5, 0), abs=0.01)

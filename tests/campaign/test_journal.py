@@ -1,6 +1,7 @@
 """Nothing is lost, and nothing is paid for twice."""
 
 import json
+import re
 import shutil
 import subprocess
 from pathlib import Path
@@ -11,6 +12,7 @@ from gpy_mufi import Campaign
 from tests.processes import lines, python, wait_until
 from tests.toys import small_campaign, solver
 
+FORMAT = Path(__file__).parents[2] / "docs" / "journal.md"
 STORED = Path(__file__).parents[1] / "data" / "journal-format-1.jsonl"
 
 
@@ -166,7 +168,9 @@ def test_a_cost_function_is_passed_again(tmp_path):
 def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     (tmp_path / "journal.jsonl").write_bytes(save(STORED.read_bytes()))
     campaign, events = Campaign.open(tmp_path), [json.loads(line) for line in lines(STORED)]
-    assert {e["event"] for e in events} == set("start limits outputs plan ask add hold done fail excuse stop".split())  # noqa: SIM905
+    assert {e["event"] for e in events} == set(
+        re.findall(r"^\| `([a-z]+)` \| `", FORMAT.read_text("utf-8"), re.MULTILINE)
+    )
     assert [run.outputs for run in campaign.runs if run.status == "done"] == [
         e["outputs"] for e in events if e["event"] in ("add", "done")
     ]
