@@ -14,6 +14,7 @@ from gpy_mufi.models.priors import DIVERGING_ORDERS
 from gpy_mufi.models.trend import Trend
 
 _FIRST_RUNS, _FAMILY_RUNS = 50, 400  # the starts are compared on this many runs, and the families on this many
+_PLENTY = 12  # runs for each column
 _REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
 _ROUGHER = 2.5  # the log evidence by which a rougher family must win: exact solutions are mostly smooth
 _CONVERGING = 0.4  # an order seen on the finer runs that rules out divergence
@@ -130,6 +131,10 @@ def _modes(landscape: Landscape, starts: Tensor, max_steps: int, to_beat: float 
 def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     """For each fidelity, whether an error that grows without bound explains the runs better than one that fades."""
     m, runs, where = landscape.form.m, landscape.likelihood.runs, landscape.form.slices
+    if len(runs.y) >= _PLENTY * runs.z.shape[1] + _FIRST_RUNS / 2:  # the fit follows so many runs wherever they lead
+        settled = (_levels_off(landscape, modes.theta[0], j, share) for j in range(m) for share in (0.5, 1.0))
+        if landscape.varied.all() and all(settled):
+            return [False] * m
     if (few := _subset(runs, 2 * _FIRST_RUNS)) is not runs:  # a cheap first look mostly settles it
         part = Landscape(landscape.form.family, few, landscape.assumptions)
         if not any(_diverging(part, _modes(part, modes.theta[:1], 4))):
@@ -162,7 +167,7 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
 
 
 def _levels_off(landscape: Landscape, theta: Tensor, j: int, share: float) -> bool:
-    """Whether even a diverging fit flattens over the finest `share` of fidelity j, as a solver does once resolved."""
+    """Whether a fit flattens over the finest `share` of fidelity j, as a solver does once resolved."""
     runs, d = landscape.likelihood.runs, landscape.form.d
     levels = runs.z[:, d + j].unique()
     levels = levels[levels > 0].log()

@@ -193,3 +193,11 @@ def test_a_singular_start_recovers():
     earlier.modes[:, earlier._form().slices["smooth_scale"]] = 24.0
     found = fit_surrogate(X, Y, warm_start=earlier, **columns).predict(X[:, 0], X[:, 1])
     torch.testing.assert_close(found.mean, Y, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("growth", [torch.rsqrt, lambda h: -h.log()], ids=["root", "log"])
+@pytest.mark.parametrize("d", [1, 3])
+def test_divergence_is_seen_among_many_runs(growth, d):
+    X, _, columns = toy(90, d)
+    with pytest.warns(ConvergenceWarning, match="no convergence"):
+        fit_surrogate(X, exact(X[:, :d]) + 0.2 * (1 + X[:, 0]) * growth(X[:, d]), **columns)
