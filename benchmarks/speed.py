@@ -4,6 +4,7 @@ The data are `y = Σ sin 4x + 0.3 t² cos(3 Σ x)`, with x uniform in [0, 1], t 
 Each job runs in a process of its own, so that its peak memory is its own, and its ratios come from that one process.
 """
 
+import gc
 import multiprocessing
 import resource
 import statistics
@@ -66,6 +67,7 @@ def against_peer(n: int, d: int, seeds: int) -> Record:
         X, y, options = data(n, d, seed=seed)
         earlier = fit_surrogate(X[:-1], y[:-1], **options)
         torch.manual_seed(seed)
+        gc.collect()  # the peer leaves gigabytes in reference cycles
         variants = ({"order": 2.0}, {}, {"warm_start": earlier})
         rows.append([seconds(lambda: peer_step(X, y, options["bounds"]))])  # noqa: B023
         rows[-1] += [seconds(lambda: step(X, y, **options, **more)) for more in variants]  # noqa: B023

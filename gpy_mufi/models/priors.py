@@ -34,7 +34,7 @@ _LAWS: dict[str, tuple[float, float, str | None]] = {
 # first-order time step is refined together with a second-order mesh. The likelier of the two laws stands for both.
 _MIXED = 0.3
 _MIXED_COST = math.log((1 - _MIXED) / _MIXED)
-_MIXED_FROM = _LAWS["slow"][0] / 2 - _MIXED_COST * _LAWS["slow"][1] ** 2 / _LAWS["slow"][0]
+MIXED_FROM = _LAWS["slow"][0] / 2 - _MIXED_COST * _LAWS["slow"][1] ** 2 / _LAWS["slow"][0]
 _LENGTHS = (math.log(0.01), math.log(300.0))
 _BOX = {
     "variance": (-70.0, 30.0),
@@ -79,7 +79,7 @@ class Prior:
 
     def rarity(self, theta: Tensor) -> Tensor:
         """What mixed orders take off the log density of `b x k` vectors, beyond their distance from `centre_at`."""
-        return _MIXED_COST * (theta[:, self._slices.get("slow", slice(0))] > _MIXED_FROM).to(theta).sum(-1)
+        return _MIXED_COST * (theta[:, self._slices.get("slow", slice(0))] > MIXED_FROM).to(theta).sum(-1)
 
     def centre_at(self, theta: Tensor) -> Tensor:
         """The mean for `b x k` vectors. It is `centre`, unless they hold mixed orders or one that does not converge.
@@ -90,7 +90,7 @@ class Prior:
         if "order" not in where:
             return centre
         diverging = theta[:, where["order"]] < math.log1p(LEAST_ORDER / 2)
-        centre[:, where["slow"]].masked_fill_((theta[:, where["slow"]] > _MIXED_FROM) & ~diverging, 0.0)
+        centre[:, where["slow"]].masked_fill_((theta[:, where["slow"]] > MIXED_FROM) & ~diverging, 0.0)
         if not diverging.any():
             return centre
         boost = -2 * theta[:, where["order"]].expm1().abs().log() * diverging

@@ -10,7 +10,7 @@ from torch import Tensor
 from gpy_mufi.models.evidence import Assumptions, Landscape
 from gpy_mufi.models.likelihood import Runs, Score
 from gpy_mufi.models.posterior import Members, Posterior
-from gpy_mufi.models.priors import DIVERGING_ORDERS
+from gpy_mufi.models.priors import DIVERGING_ORDERS, MIXED_FROM
 from gpy_mufi.models.trend import Trend
 
 _FIRST_RUNS, _FAMILY_RUNS = 50, 400  # the starts are compared on this many runs, and the families on this many
@@ -159,7 +159,9 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
         free[:, where[name]] = True
     odds = landscape.log_evidence(found, free) - _evidence(landscape, modes)[0]
     odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
-    diverging = [False] * m
+    # A large term of half a low order is a logarithm in all but name.
+    creeping = (best[0, where["slow"]] > MIXED_FROM) & (best[0, landscape.orders].expm1() < 2 * _CONVERGING)
+    diverging = [bool(creeping[j]) and not _levels_off(landscape, best[0], j, 0.5) for j in range(m)]
     for (j, _), theta, lead in zip(trials, found.theta, odds.tolist(), strict=True):
         shares = (0.5,) if lead > _RIVAL else (0.5, 1.0)  # a slight lead does not overrule the trend of all the runs
         diverging[j] |= lead > 0 and not any(_levels_off(landscape, theta, j, share) for share in shares)
