@@ -16,6 +16,11 @@ _TRUSTED = 1e-4  # the closed form stands while a (pessimistic) bound on its rou
 _CONVERGED = 1e-5  # once the posterior variance is below this share of the prior's, it never does
 
 
+def _rounding(own: Tensor, coefficients: Tensor) -> Tensor:
+    """A bound on the rounding in the closed form."""
+    return _EPSILON * (own.abs().sum(-1) + coefficients.abs().sum(-1)).square().sum(-1).detach()
+
+
 class IntegratedVariance:
     """One posterior's IMSPE and its reductions, in the model's units.
 
@@ -84,7 +89,8 @@ class IntegratedVariance:
         size = max(1, self.posterior.chunk // (2 * z.shape[1]))
         return self._reduction(z) if len(z) <= size else torch.cat([self._reduction(part) for part in z.split(size)])
 
-    def _reduction(self, z: Tensor) -> Tensor:
+    def _terms(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The arguments of `mean_square` that give the reduction."""
         posterior = self.posterior
         sites = posterior.at(z)
         covariance = posterior.variance(sites)[..., None] if z.shape[1] == 1 else posterior.covariance(sites, sites)
@@ -103,11 +109,27 @@ class IntegratedVariance:
             root, _ = robust_cholesky(covariance + noise * torch.eye(z.shape[1]).to(z), self.prior)
             own, coefficients = (solve_triangular(root, part, upper=False) for part in (own.diag_embed(), coefficients))
 
-        x = z[..., : self.d]
-        if self.converged:
+        return z[..., : self.d], own, coefficients
+
+    @cached_property
+    def _spectral_suffices(self) -> bool:
+        """Whether, at some probes, the closed form is mostly in doubt and the other agrees with it. That saves time."""
+        t = self.posterior.runs.z[:, self.d :].detach()
+        probes = sobol(16, self.d + t.shape[1], t)
+        probes[:, self.d :] = torch.lerp(t.amin(0), t.amax(0), probes[:, self.d :])
+        with torch.no_grad():
+            terms = self._terms(probes[:, None])
+            value, rounding = self.closed_form.mean_square(*terms), _rounding(*terms[1:])
+            if (rounding > _TRUSTED * value).double().mean() < 0.5:
+                return False
+            return bool(((self.spectral.mean_square(*terms) - value).abs() < rounding.maximum(_TRUSTED * value)).all())
+
+    def _reduction(self, z: Tensor) -> Tensor:
+        x, own, coefficients = self._terms(z)
+        if self.converged or self._spectral_suffices:
             return self.spectral.mean_square(x, own, coefficients)
         value = self.closed_form.mean_square(x, own, coefficients)
-        rounding = _EPSILON * (own.abs().sum(-1) + coefficients.abs().sum(-1)).square().sum(-1).detach()
+        rounding = _rounding(own, coefficients)
         doubtful = rounding > _TRUSTED * value
         if doubtful.any():
             stable = self.spectral.mean_square(x[doubtful], own[doubtful], coefficients[doubtful])

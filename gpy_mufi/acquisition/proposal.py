@@ -164,7 +164,7 @@ class _Search:
         """Points that favour what peaks favour: faces of the box, known levels, and known inputs at other levels."""
         d, m = self.space.d, self.space.m
         known = self.space.cube(self.criterion.known).clamp(0, 1).unique(dim=0)
-        count = 384 if len(known) < 80 else 256
+        count = 256 if len(known) >= 80 else 1280 if d == 2 else 384  # a plane can still be searched densely
         draws = sobol(count, d + 3 * m + 1, known, seed)
         x, t, kind, level, pick = draws.split([d, m, m, m, 1], -1)
         x = (1.1 * x - 0.05).clamp(0, 1)
