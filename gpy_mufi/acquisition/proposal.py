@@ -81,7 +81,7 @@ def propose(
     for index in range(q):
         waiting = torch.cat([pending, chosen])
         criterion = _CubeCriterion(LogIMSPEReduction(model, cost, waiting), space, torch.cat([runs, waiting]), success)
-        left = budget - float(cost_of(cost, domain, chosen).sum()) if index else budget
+        left = budget - float(cost_of(cost, domain, chosen).sum())
         taken = torch.cat([criterion.known, avoid]) if first._deterministic else avoid
         best = _Search(criterion, cost, left, taken).best(seed + index)
         if best is None:

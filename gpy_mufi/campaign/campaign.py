@@ -19,7 +19,6 @@ from gpy_mufi.campaign.status import Status
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.campaign.worker import Outcome, Simulator
 from gpy_mufi.models.domain import check_size
-from gpy_mufi.models.surrogate import SurrogateList
 from gpy_mufi.tables import Table
 
 
@@ -109,8 +108,8 @@ class Campaign:
 
     def _attach(self, path: str | os.PathLike[str] | None, cost: Cost, start: Event | None) -> None:
         self.path = None if path is None else Path(path).absolute()
-        self._store, self._asked_at = Store(self.path, start), dict[int, float]()
-        self._ledger, self._synced, self._record = self._store.ledger, self._store.synced, self._store.record
+        store, self._asked_at = Store(self.path, start), dict[int, float]()
+        self._ledger, self._synced, self._record = store.ledger, store.synced, store.record
         law = self._ledger.settings["cost"]
         self._planner = Planner(self._ledger, PowerLawCost(**law) if isinstance(law, dict) else law and cost)
 
@@ -168,8 +167,7 @@ class Campaign:
     def model(self) -> Any:
         """The `Surrogate` of the runs that are done. Several outputs give a `SurrogateList`, in their order."""
         with self._synced():
-            models = self._planner.models()
-        return models[0] if len(models) == 1 else SurrogateList(*models).eval()
+            return self._planner.model()
 
     def status(self) -> Status:
         """The spending, the estimated error, any warnings, and why the last run was chosen."""

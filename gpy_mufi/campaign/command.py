@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -17,14 +16,13 @@ from typing import Any
 from gpy_mufi.campaign.placeholders import check_argument, fields, fill, fill_file, names_in
 from gpy_mufi.campaign.process import Programs
 from gpy_mufi.campaign.results import SimulatorError
-from gpy_mufi.tables.decoding import decode_text
+from gpy_mufi.tables.decoding import decode_text, without_colours
 from gpy_mufi.tables.numerals import parse_number
 
 _TAIL = 1 << 20  # bytes read from the end of a log or a result file
 _THREAD_SETTINGS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 _SCRIPTS = {".py", ".sh", ".r", ".m", ".jl", ".js", ".pl", ".rb", ".tcl", ".lua", ".jar", ".bat", ".ps1", ".exe"}
 _MOST_COPIED = 100_000_000
-_COLOURS = re.compile(r"\x1b\[[\d;]*m")
 
 
 class Command:
@@ -99,9 +97,10 @@ class Command:
         """Refuse mistakes that would spoil every run, before any is paid for. `inexact` sizes need not be 1 / N."""
         for argument in self.command:
             check_argument(argument, names)
-        for path in self.templates:
-            fill_file(path.read_bytes(), dict.fromkeys(names, 1.0))
-        used = set().union(*map(names_in, [*map(os.fsencode, self.command), *map(Path.read_bytes, self.templates)]))
+        templates = [path.read_bytes() for path in self.templates]
+        for template in templates:
+            fill_file(template, dict.fromkeys(names, 1.0))
+        used = set().union(*map(names_in, [*map(os.fsencode, self.command), *templates]))
         for name in inexact:
             if f"{name}.cells" in used:
                 raise ValueError(
@@ -164,7 +163,7 @@ def _tail(path: Path) -> str:
         file.seek(max(0, path.stat().st_size - _TAIL) // 4 * 4)  # on a character's boundary in any wide encoding
         data = file.read()
     try:
-        return _COLOURS.sub("", decode_text(data)).strip()
+        return without_colours(decode_text(data)).strip()
     except ValueError:
         return data.decode("utf-8", "replace").strip()
 

@@ -58,11 +58,13 @@ class Planner:
     @property
     def cost(self) -> Cost:
         """The given cost, or the law that fits the timings so far, or None before there are any."""
-        timed = self._timed()
-        if self.given_cost is not None or not timed:
+        if self.given_cost is not None or not (timed := self._timed()):
             return self.given_cost
-        t, seconds = self._rows(timed)[:, self.space.d :], [run.cost or run.seconds for run in timed]
-        return self._keep("cost", len(timed), lambda: PowerLawCost.fit(t, seconds))
+
+        def fit() -> PowerLawCost:
+            return PowerLawCost.fit(self._rows(timed)[:, self.space.d :], [run.cost or run.seconds for run in timed])
+
+        return self._keep("cost", len(timed), fit)
 
     def price(self, X: Tensor) -> Tensor:
         return X.new_zeros(len(X)) if self.cost is None else cost_of(self.cost, self.search.domain, X).detach()
@@ -114,6 +116,10 @@ class Planner:
                 "models", (len(done), findings, self.ledger.outputs), lambda: list(itertools.starmap(fit, names))
             )
 
+    def model(self) -> Surrogate | SurrogateList:
+        models = self.models()
+        return models[0] if len(models) == 1 else SurrogateList(*models).eval()
+
     def rmse(self) -> dict[str, float]:
         with self._own_threads():
             return {name: math.sqrt(imspe(m)) for name, m in zip(self.ledger.outputs or (), self.models(), strict=True)}
@@ -130,9 +136,9 @@ class Planner:
                 return {"event": "stop", "reason": "tolerance"}
             if ledger.plan is None:
                 return self._timing_run() or self._plan()
-            planned = self.space.rows(ledger.plan)
-            for row in planned[~self._too_coarse(planned), None]:
-                if affordable(float(self.price(row)), self.left) and not self.search.repeats(row, self._taken()):
+            planned, taken, coarse = self.space.rows(ledger.plan), self._taken(), self._too_coarse()
+            for row in planned[~coarse(planned), None]:
+                if affordable(float(self.price(row)), self.left) and not self.search.repeats(row, taken):
                     return self._ask(row[0], "part of the initial design")
             return (
                 self._best_run() if self.can_fit else self._far_run("far from all others, as too few are done to fit")
@@ -149,12 +155,12 @@ class Planner:
         """All runs but the failures that say nothing of their place."""
         return [run for run in self.ledger.runs if run.status != "failed" or run.id not in self.ledger.excused]
 
-    def _too_coarse(self, X: Tensor, count: int = 2) -> Tensor:
-        """Whether each row's mesh seems too coarse for the solver. Excused failures count once there is a new one."""
+    def _too_coarse(self, count: int = 2) -> Callable[[Tensor], Tensor]:
+        """A test of rows for meshes too coarse for the solver. Excused failures count once there is a new one."""
         done, failed = (self._rows(self.ledger.having(status))[:, self.space.d :] for status in ("done", "failed"))
         if not any(run.status == "failed" for run in self._telling()):
             failed = failed[:0]
-        return too_coarse(X[..., self.space.d :], done, failed, count)
+        return lambda X: too_coarse(X[..., self.space.d :], done, failed, count)
 
     def _seed(self) -> int:
         return (self.ledger.settings["seed"] * MAX_RUNS + len(self.ledger.runs)) % 2**62
@@ -199,16 +205,19 @@ class Planner:
         cube[:, self.space.d :] = (1.3 * cube[:, self.space.d :]).clamp_max(1)
         if position is not None and (self.space.d or not self.search.repeats(self.search.rows(position[None]), taken)):
             cube[:, self.space.d :] = position
-        X = self.search.allowed_rows(cube)
-        if position is not None and self._too_coarse(X).all():  # step along the diagonal to the first mesh that may run
+        X, coarse = self.search.allowed_rows(cube), self._too_coarse()
+
+        def promising(X: Tensor) -> Tensor:
+            return X if (doubtful := coarse(X)).all() else X[~doubtful]
+
+        if position is not None and coarse(X).all():  # step along the diagonal to the first mesh that may run
             cube[:, self.space.d :] = torch.linspace(1, 0, len(cube), dtype=torch.float64)[:, None]
-            X = self.search.allowed_rows(cube)
-            X = X[~(coarse := self._too_coarse(X)) | coarse.all()]
+            X = promising(self.search.allowed_rows(cube))
             X = X[~self.search.repeats(X, taken)][:1]
         X = X[affordable(self.price(X), self.left) & ~self.search.repeats(X, taken)]
         if not len(X):
             return self._stop()
-        X = X[~(coarse := self._too_coarse(X)) | coarse.all()]
+        X = promising(X)
         room = torch.cdist(self.search.cube(X), self.search.cube(taken)).amin(-1) if len(taken) else X.new_ones(len(X))
         return self._ask(X[(room / cost_of(self.cost, self.search.domain, X)).argmax()], why)
 
@@ -244,24 +253,24 @@ class Planner:
 
     def _best_run(self) -> Event:
         models, rmse = self.models(), self.rmse()
-        model = models[0] if len(models) == 1 else SurrogateList(*models)
+        doomed = self._too_coarse(_DOOMED)
         done, failed, success = self.ledger.having("done"), [r for r in self._telling() if r.status == "failed"], None
         if failed:
             outcomes = torch.tensor([1.0] * len(done) + [0.0] * len(failed), dtype=torch.float64)
             chance = chance_of_success(self.search.cube(self._rows(done + failed)), outcomes)
 
             def success(X: Tensor) -> Tensor:
-                return chance(self.search.cube(X)) * ~self._too_coarse(X, _DOOMED)
+                return chance(self.search.cube(X)) * ~doomed(X)
 
         # A failed or wasted run counts as pending for good, so that the uncertainty around it stops attracting others.
         pending = torch.cat([self._rows(self.ledger.having("pending") + failed), self._wasted()])
         avoid = self.space.rows([run.asked for run in self._telling() if run.asked != run.point or run.reason])
         limits: dict[str, Any] = {"levels": self.space.levels, "budget": self.left, "avoid": avoid}
         try:
-            X = propose(model, self.cost, X_pending=pending, success=success, seed=self._seed(), **limits)
+            X = propose(self.model(), self.cost, X_pending=pending, success=success, seed=self._seed(), **limits)
         except NothingToProposeError:
             return self._stop()
-        if self._too_coarse(X, _DOOMED):  # nothing else is affordable
+        if doomed(X):  # nothing else is affordable
             return self._stop()
         with torch.no_grad():
             falls = (

@@ -106,7 +106,7 @@ class _Plan:
     def _fill(self, t: np.ndarray, budget: float, most: int) -> np.ndarray:
         """Spend what is left on the cheapest runs."""
         cheapest = np.ones((1, self.m))
-        extra = min(most - len(t), (budget - (self.price(t) if len(t) else 0)) / self.price(cheapest) * (1 + 1e-13))
+        extra = min(most - len(t), (budget - self.price(t)) / self.price(cheapest) * (1 + 1e-13))
         return np.vstack([t, cheapest.repeat(max(0, int(extra)), 0)])
 
     def _with_inputs(self, t: np.ndarray) -> np.ndarray:
@@ -117,8 +117,11 @@ class _Plan:
         """`n` fidelities that are evenly spread over the range of each."""
         return self._from_even(latin_hypercube(n, self.m, np.random.default_rng(self.seed)))
 
+    def _most_even(self, budget: float, most: int) -> np.ndarray:
+        return self._fill(self._even(self._largest(self._even, budget, most)), budget, most)
+
     def maxpro(self, budget: float, most: int) -> np.ndarray:
-        return self._with_inputs(self._fill(self._even(self._largest(self._even, budget, most)), budget, most))
+        return self._with_inputs(self._most_even(budget, most))
 
     def mmed(self, budget: float, most: int) -> np.ndarray:
         """Fidelities by greedy weighted maximin, which makes their density inversely proportional to their cost."""
@@ -144,7 +147,7 @@ class _Plan:
 
     def repetitive(self, budget: float, most: int) -> np.ndarray:
         """MaxPro's fidelities, with each input used at two of them: one from the finer half, one from the coarser."""
-        t = self._fill(self._even(self._largest(self._even, budget, most)), budget, most)
+        t = self._most_even(budget, most)
         t = t[np.argsort(-self._costs(t), kind="stable")]
         rows, sizes = np.arange(len(t)), self._rows(t)
         partner = rows % math.ceil(len(t) / _REPEATS)

@@ -24,7 +24,7 @@ from gpy_mufi.models.domain import Domain, as_float64
 from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs
 from gpy_mufi.models.posterior import Members, Posterior, Sites, Update, moments
 from gpy_mufi.models.summary import Summary, summarise
-from gpy_mufi.models.training_data import check_trend, checked_noise, checked_runs, standardisation
+from gpy_mufi.models.training_data import check_noise_choice, check_trend, checked_noise, checked_runs, standardisation
 from gpy_mufi.models.trend import Trend
 
 _DENSE_LIMIT = 512  # a posterior over more points than this leaves its covariance unevaluated
@@ -54,8 +54,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin):
         X, y = checked_runs(train_X, train_Y)
         if not isinstance(trend, Trend):
             raise ValueError(f"trend must be a Trend, such as Trend(degree=1), not {trend!r}.")
-        if learn_noise and train_Yvar is not None:
-            raise ValueError("Noise is either known or learned. Give train_Yvar or learn_noise, not both.")
+        check_noise_choice(train_Yvar, learn_noise)
         domain = Domain(torch.stack(X.aminmax(dim=0)) if bounds is None else bounds, fidelity_features, log_features)
         domain.check("train_X", X)
         check_trend(trend, X, domain)

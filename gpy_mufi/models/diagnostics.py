@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from gpy_mufi.kernels.fidelity import safe_log
 from gpy_mufi.models.distribution import Prediction
 from gpy_mufi.models.domain import LEAST_REFINEMENT
 from gpy_mufi.models.posterior import Posterior
@@ -75,7 +76,7 @@ def leave_one_out(model: "KrigingModel") -> Validation:
 def hold_out_finest(model: "KrigingModel") -> Validation:
     """Fit a copy from scratch without the finest level, or without the finest 15% of runs, and predict those."""
     X, y, domain = model.train_inputs[0].detach(), model.train_targets, model.domain
-    size = X[:, domain.fidelities].clamp_min(1e-300).log().sum(-1)
+    size = safe_log(X[:, domain.fidelities]).sum(-1)
     hidden = size <= size.sort().values[math.ceil(_HIDDEN_SHARE * len(y)) - 1]
     if len(size[~hidden].unique()) < 2:
         hidden = size == size.min()

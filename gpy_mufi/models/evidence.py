@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpy_mufi.kernels.fidelity import safe_log
 from gpy_mufi.models.covariance import Covariance
 from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs, Score
 from gpy_mufi.models.optimiser import minimise, restricted
@@ -37,7 +38,7 @@ class Landscape:
         self.orders = form.slices.get("order", slice(0, 0))
         t = runs.z[:, form.d :]
         self.varied = t.amax(0) > t.amin(0) * (1 + 1e-9)
-        self.typical_log_t = (t.clamp_min(1e-300).log() * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
+        self.typical_log_t = (safe_log(t) * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
         self.profile = form.d > 0 and not self.likelihood.noisy
         learned = self.varied & (assumptions.order == 0)
         flags = {"variance": form.d > 0, "nugget": form.d > 0 or assumptions.noisy, "order": learned}

@@ -205,8 +205,7 @@ class MuFiGP(KrigingModel):
         if learn_noise:
             share = (theta[1].exp() - self.nugget).clamp_min(1e-30)
             self.likelihood.noise = share * theta[0].exp() * self.output_scale**2
-        if self._num_base != len(self.train_targets):
-            self._num_base = len(self.train_targets)
+        self._num_base = len(self.train_targets)
         self._cache.pop("likelihood")
 
     def _refuse_what_the_fit_ignores(self) -> None:

@@ -132,7 +132,8 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     """For each fidelity, whether an error that grows without bound explains the runs better than one that fades."""
     m, runs, where = landscape.form.m, landscape.likelihood.runs, landscape.form.slices
     if len(runs.y) >= _PLENTY * runs.z.shape[1] + _FIRST_RUNS / 2:  # the fit follows so many runs wherever they lead
-        settled = (_levels_off(landscape, modes.theta[0], j, share) for j in range(m) for share in (0.5, 1.0))
+        fit = _posterior(landscape, modes.theta[0])
+        settled = (_levels_off(fit, j, share) for j in range(m) for share in (0.5, 1.0))
         if landscape.varied.all() and all(settled):
             return [False] * m
     if (few := _subset(runs, 2 * _FIRST_RUNS)) is not runs:  # a cheap first look mostly settles it
@@ -161,29 +162,30 @@ def _diverging(landscape: Landscape, modes: Score) -> list[bool]:
     odds += best.new_tensor([DIVERGING_ORDERS[order] for _, order in trials]).log()
     # A large term of half a low order is a logarithm in all but name.
     creeping = (best[0, where["slow"]] > MIXED_FROM) & (best[0, landscape.orders].expm1() < 2 * _CONVERGING)
-    diverging = [bool(creeping[j]) and not _levels_off(landscape, best[0], j, 0.5) for j in range(m)]
+    diverging = [bool(creeping[j]) and not _levels_off(_posterior(landscape, best[0]), j, 0.5) for j in range(m)]
     for (j, _), theta, lead in zip(trials, found.theta, odds.tolist(), strict=True):
-        shares = (0.5,) if lead > _RIVAL else (0.5, 1.0)  # a slight lead does not overrule the trend of all the runs
-        diverging[j] |= lead > 0 and not any(_levels_off(landscape, theta, j, share) for share in shares)
+        if lead > 0:
+            shares = (0.5,) if lead > _RIVAL else (0.5, 1.0)  # a slight lead does not overrule the trend of all runs
+            fit = _posterior(landscape, theta)
+            diverging[j] |= not any(_levels_off(fit, j, share) for share in shares)
     return diverging
 
 
-def _levels_off(landscape: Landscape, theta: Tensor, j: int, share: float) -> bool:
+def _posterior(landscape: Landscape, theta: Tensor) -> Posterior:
+    form, one = landscape.form, theta.new_ones(1)
+    return Posterior(form, Members(theta[None], one, one), landscape.likelihood.runs, Trend(), one.expand(form.m))
+
+
+def _levels_off(fit: Posterior, j: int, share: float) -> bool:
     """Whether a fit flattens over the finest `share` of fidelity j, as a solver does once resolved."""
-    runs, d = landscape.likelihood.runs, landscape.form.d
+    runs, d = fit.runs, fit.form.d
     levels = runs.z[:, d + j].unique()
     levels = levels[levels > 0].log()
     span = levels[-1] - levels[0]
     ladder = levels[0] + torch.maximum(share * span, levels[:3][-1] - levels[0]) * levels.new_tensor([0, 0.5, 1])
     z = runs.z[runs.z[:, d + j].argsort()[:8]].repeat(3, 1, 1)
     z[..., d + j] = ladder.exp()[:, None]
-    one = theta.new_ones(1)
-    mean = (
-        Posterior(landscape.form, Members(theta[None], one, one), runs, Trend(), one.expand(landscape.form.m))
-        .at(z)
-        .mean
-    )
-    fine, coarse = mean.diff(dim=0).norm(dim=1)
+    fine, coarse = fit.at(z).mean.diff(dim=0).norm(dim=1)
     return bool(fine < _NEGLIGIBLE or fine < coarse * torch.exp(-_CONVERGING * (ladder[1] - ladder[0])))
 
 

@@ -19,6 +19,7 @@ from gpy_mufi.models.evidence import Assumptions
 from gpy_mufi.models.posterior import Members
 from gpy_mufi.models.priors import Prior
 from gpy_mufi.models.search import Finding, search
+from gpy_mufi.models.training_data import check_noise_choice
 from gpy_mufi.models.trend import Trend
 
 Orders = float | Sequence[float | None] | Tensor | None
@@ -56,8 +57,7 @@ class Surrogate(KrigingModel):
         super().__init__(train_X, train_Y, train_Yvar, bounds, fidelity_features, log_features, Trend())
         if kernel not in (None, *FAMILIES):
             raise ValueError(f"kernel must be one of {', '.join(FAMILIES)}, or None to learn it, not {kernel!r}.")
-        if learn_noise and train_Yvar is not None:
-            raise ValueError("Noise is either known or learned. Give train_Yvar or learn_noise, not both.")
+        check_noise_choice(train_Yvar, learn_noise)
         self._families, self._noisy = FAMILIES if kernel is None else (kernel,), learn_noise
         y, m = self.train_targets, self.domain.m
         self.register_buffer("given_order", _given_orders(order, m).to(y))

@@ -36,6 +36,11 @@ def checked_noise(variances: Any, y: Tensor) -> Tensor:
     return noise.reshape(y.shape).clone()
 
 
+def check_noise_choice(train_Yvar: Any, learn_noise: bool) -> None:
+    if learn_noise and train_Yvar is not None:
+        raise ValueError("Noise is either known or learned. Give train_Yvar or learn_noise, not both.")
+
+
 def check_trend(trend: Trend, X: Tensor, domain: Domain) -> None:
     """Refuse too few runs to estimate the trend and a variance."""
     terms, distinct = trend._size(domain.d, domain.m), len(X.detach().unique(dim=0))

@@ -9,6 +9,7 @@ from torch import Tensor
 from gpy_mufi.acquisition.criterion import outputs_of
 from gpy_mufi.campaign import Campaign
 from gpy_mufi.models.base import KrigingModel
+from gpy_mufi.models.diagnostics import Validation
 from gpy_mufi.models.domain import sobol
 from gpy_mufi.problems import Problem
 from gpy_mufi.tables import Richardson, richardson
@@ -76,7 +77,5 @@ def true_error(model: KrigingModel, problem: Problem) -> tuple[float, float]:
     """The RMSE against a problem's exact solution, and the share of points where the 95% interval holds it."""
     x = spread_of_inputs(model, 200)
     truth = x.new_tensor([problem.exact(**dict(zip(input_names(model), row, strict=True))) for row in x.tolist()])
-    prediction = model.predict(x)
-    lower, upper = prediction.interval()
-    inside = (lower <= truth) & (truth <= upper)
-    return float((prediction.mean - truth).square().mean().sqrt()), float(inside.double().mean())
+    check = Validation(x, truth, *model.predict(x))
+    return check.rmse, check.coverage()

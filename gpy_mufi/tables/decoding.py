@@ -55,3 +55,8 @@ def _code_page(data: bytes, words: Sequence[str]) -> str:
         return sum(word.casefold() in text for word in words if not word.isascii())
 
     return max((*CODE_PAGES, "utf-8"), key=words_found)  # UTF-8 too, as a stray byte may be all that spoiled it
+
+
+def without_colours(text: str) -> str:
+    """Without the colour codes left in output that was meant for a terminal."""
+    return re.sub(r"\x1b\[[\d;]*m", "", text)

@@ -1,7 +1,6 @@
 """From a user's file to arrays of runs."""
 
 import os
-import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,13 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from gpy_mufi.tables.columns import Columns
-from gpy_mufi.tables.decoding import decode_with_hints
+from gpy_mufi.tables.decoding import decode_with_hints, without_colours
 from gpy_mufi.tables.delimited import read_delimited
 from gpy_mufi.tables.layout import MAX_BYTES, MAX_ROWS, Grid, check_size
 from gpy_mufi.tables.tecplot import is_tecplot, read_tecplot
 from gpy_mufi.tables.workbook import read_workbook
-
-_COLOURS = re.compile(r"\x1b\[[\d;]*m")  # left in output that was meant for a terminal
 
 
 @dataclass(frozen=True)
@@ -122,7 +119,7 @@ def _open_grid(
     if not text.strip():
         raise ValueError("it is empty. A table needs a row of column names, and rows of numbers.")
     check_size(text.count("\n") + 1, MAX_ROWS, "rows")
-    lines = _COLOURS.sub("", text).split("\n")
+    lines = without_colours(text).split("\n")
     if is_tecplot(lines):
         return read_tecplot(lines, zone)
     _refuse_choice("zone", zone)
