@@ -24,11 +24,12 @@ BLOCKS = {
 def local_cluster(**_):
     """Stands in for a SLURM cluster."""
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
-    cluster = distributed.LocalCluster(
-        n_workers=2, processes=False, dashboard_address=None, protocol="tcp://", host="127.0.0.1"
-    )
-    cluster.scale = lambda jobs: None
-    return cluster
+
+    class Cluster(distributed.LocalCluster):
+        def scale(self, n=0, *, jobs=0):  # Dask stops the workers by `scale(0)`, and hangs if that does nothing
+            return super().scale(n or min(jobs, 2))
+
+    return Cluster(n_workers=0, processes=False, protocol="tcp://", host="127.0.0.1", dashboard_address="127.0.0.1:0")
 
 
 @pytest.mark.parametrize(

@@ -96,7 +96,7 @@ def test_a_dask_worker_killed_in_mid_run_loses_no_run(tmp_path):
         return x + h**2
 
     campaign = small_campaign(path=tmp_path / "study")
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     with (
         distributed.LocalCluster(local_directory=tmp_path, **options) as cluster,
         distributed.Client(cluster) as client,
