@@ -98,7 +98,8 @@ def propose(
 class _CubeCriterion(AcquisitionFunction):
     """The log criterion for a climb. It has no slope across a ridge, so that a climb which starts on one stays.
 
-    Its argument is a point of the unit cube over `stride`, because the first step of L-BFGS-B has length 1.
+    Its argument is a point of the unit cube over `stride`, because the first step of L-BFGS-B has length 1. Its value
+    is counted from `datum`, because L-BFGS-B stops by a share of the value, which would otherwise depend on units.
     """
 
     def __init__(
@@ -114,6 +115,7 @@ class _CubeCriterion(AcquisitionFunction):
         self.held = [ladder is not None for ladder in space.ladders]
         spacing = len(known) ** (-1 / max(space.d, 1))
         self.stride = known.new_tensor([0.4 * spacing] * space.d + [0.1] * space.m)
+        self.datum = 0.0
 
     def of_rows(self, X: Tensor) -> Tensor:
         value = self.criterion(X)
@@ -123,7 +125,7 @@ class _CubeCriterion(AcquisitionFunction):
         X, still = X * self.stride, torch.zeros_like(X, dtype=torch.bool)
         for j, (ridges, held) in enumerate(zip(self.ridges, self.held, strict=True), self.space.d):
             still[..., j] = held or (X[..., j] - ridges[nearest(X[..., j], ridges)]).abs() < 1e-12
-        return self.of_rows(self.space.rows(torch.where(still, X.detach(), X)))
+        return self.of_rows(self.space.rows(torch.where(still, X.detach(), X))) - self.datum
 
 
 class _Search:
@@ -187,7 +189,7 @@ class _Search:
     def _climb(self, starts: Tensor) -> None:
         if not self.space.d and all(self.criterion.held):
             return
-        stride = self.criterion.stride
+        stride, self.criterion.datum = self.criterion.stride, float(self.values[0])
         with warnings.catch_warnings(), torch.enable_grad():
             # A line search that ends on a ridge is reported as a failure, but its point is as good as any.
             warnings.simplefilter("ignore", OptimizationWarning)
@@ -198,7 +200,7 @@ class _Search:
                 q=1,
                 num_restarts=len(starts),
                 batch_initial_conditions=(starts / stride).minimum(1 / stride)[:, None],
-                options={"maxiter": 5 + min(self.space.d, 10), "factr": 1e12, "pgtol": 0.03, "maxls": 3},
+                options={"maxiter": 5 + min(self.space.d, 10), "factr": 5e12, "pgtol": 0.03, "maxls": 3},
                 return_best_only=False,
                 retry_on_optimization_warning=False,
             )

@@ -59,3 +59,14 @@ def test_it_repeats_itself_and_leaves_the_global_generator_alone():
     state = torch.get_rng_state()
     assert propose(fit_surrogate(X, Y, **columns), COST).equal(propose(fit_surrogate(X, Y, **columns), COST))
     assert torch.get_rng_state().equal(state)
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("m", [1, 2])
+def test_the_units_of_outputs_and_costs_do_not_change_where_the_search_ends(m, seed):
+    X, Y, columns = toy(24, d=2, m=m, seed=seed, ragged=0.1)
+    found = [
+        propose(fit_surrogate(X, unit * Y, **columns), lambda X, unit=unit: X[..., 2:].prod(-1) ** -2 / unit)
+        for unit in (1.0, 1e-9, 1e9)
+    ]
+    torch.testing.assert_close(found[1:], [found[0]] * 2, rtol=0, atol=1e-4)
