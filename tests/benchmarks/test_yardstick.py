@@ -8,7 +8,14 @@ from scipy.stats import qmc
 from benchmarks.yardstick import CASES, DIVERGENT
 
 # Cases whose errors in the other fidelity would hide the one being measured, unless it is this fine.
-NEGLIGIBLE = {"slab": {"h": 1 / 400, "dt": 2e-4}, "option": {"h": 4e-4, "dt": 2e-3}}
+NEGLIGIBLE = {
+    "slab": {"h": 1 / 400, "dt": 2e-4},
+    "option": {"h": 4e-4, "dt": 2e-3},
+    "dye": {"h": 1 / 2000, "dt": 2e-4},
+    "weld": {"h": 1 / 4000, "dt": 2e-3},
+}
+# The points that it takes to average out a ragged error.
+RAGGED = {"poisson-maximum": 24, "option": 12, "cable": 24, "landing": 48, "weld": 12, "clutch": 12}
 
 
 def sample(problem, n):
@@ -37,9 +44,9 @@ def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
     finest = extremes(problem)[0][fidelity]
     others = NEGLIGIBLE.get(name, {})
     sizes = finest / np.array([1, 2] if others else [1, 2, 3, 4])
-    points = sample(problem, {"poisson-maximum": 24, "option": 12}.get(name, 3))
+    points = sample(problem, RAGGED.get(name, 3))
     errors = [rms_error(problem, points, {**others, fidelity: size}) for size in sizes]
-    if name == "membrane":
+    if name in ("membrane", "damper"):
         # Its second-order error fades only slowly beside the leading one, so cancel it by Richardson's rule.
         sizes, errors = sizes[:2], [4 * errors[1] - errors[0], 4 * errors[3] - errors[1]]
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(CASES[name].order[index], rel=0.1)
@@ -67,7 +74,7 @@ def test_a_pickled_copy_gives_the_same_answer(name):
 def test_each_half_is_varied(half):
     cases = [case for case in CASES.values() if case.half == half]
     orders = {order for case in cases for order in case.order}
-    assert len(cases) == 6
+    assert len(cases) == len(CASES) / 2
     assert {len(case.problem.fidelities) for case in cases} == {1, 2}
     assert len({len(case.problem.inputs) for case in cases}) >= 4
     assert orders > {1, 2, 4}
