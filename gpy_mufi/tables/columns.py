@@ -2,12 +2,12 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, compress
 
 import numpy as np
 
-from gpy_mufi.tables.layout import Grid, find_column, is_units, split_unit
+from gpy_mufi.tables.layout import Grid, Row, find_column, is_units, split_unit
 from gpy_mufi.tables.numerals import Cell, Notation, is_missing, is_number, shorten
 from gpy_mufi.tables.workbook import UNCOMPUTED
 
@@ -29,8 +29,8 @@ class Columns:
         self.notes: list[str] = []
 
         commented, totals, units_row = [], [], None
-        for row in grid.rows:
-            if row.cells == header.cells or row.cells == units_row:  # files joined end to end repeat both
+        for row in self._without_repeated_headers(grid):
+            if row.cells == units_row:
                 continue
             cells = [row.cells[place] if place < len(row.cells) else "" for place in places]
             if row.comment:
@@ -52,6 +52,22 @@ class Columns:
         self.units = {name: unit for name, unit in zip(names, units, strict=True) if unit not in ("", "-")}
         everything = chain.from_iterable(self.cells.values())
         self.notation = Notation(decimal, stated=True) if decimal else Notation.infer(everything, grid.decimal)
+
+    def _without_repeated_headers(self, grid: Grid) -> Iterator[Row]:
+        """Files joined end to end repeat the header. So do separate cases, and only a title tells them apart."""
+        title, noted = None, False
+        for row in grid.rows:
+            if row.cells != grid.header.cells:
+                words = not row.has_numbers and not all(map(is_missing, row.cells))
+                title = row if self.rows and (words or row.comment) else None
+                yield row
+            elif title is not None and not noted:
+                text = shorten(" ".join(str(cell) for cell in title.cells if cell != ""))
+                doubt = f"row {title.number}: {text} stands above a repeat of the header, and may start another case."
+                if not title.comment:
+                    raise ValueError(f"{doubt} Give each case its own file or sheet, or delete the title to join them.")
+                self.notes.append(f"{doubt} All blocks are read as one.")
+                noted = True
 
     def leave_out_failures(self, outputs: Sequence[str], place: Sequence[str]) -> np.ndarray:
         """Drop the rows that lack an output, and return their `place` columns where those are readable."""

@@ -113,3 +113,11 @@ def test_size_limits(read, tmp_path):
 def test_missing_file(tmp_path):
     with pytest.raises(FileNotFoundError):
         read_table(tmp_path / "absent.csv", inputs="x")
+
+
+def test_titled_blocks_are_not_joined_in_silence(read):
+    blocks = "SA,,\nx,h,y\n1,0.5,2\n\n{}k-omega,,\nx,h,y\n1,0.25,3\n"
+    with pytest.raises(ValueError, match="row 5: 'k-omega' stands above a repeat"):
+        read(blocks.format(""))
+    with pytest.warns(UserWarning, match="All blocks are read as one"):
+        assert read(blocks.format("# ")).Y.tolist() == [[2], [3]]
