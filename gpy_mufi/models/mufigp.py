@@ -80,6 +80,7 @@ class MuFiGP(KrigingModel):
     """
 
     order: Tensor
+    family: Tensor
     named_priors: Any
     constraint_for_parameter_name: Any
 
@@ -110,6 +111,7 @@ class MuFiGP(KrigingModel):
         d, m = self.domain.d, self.domain.m
         self.kernel, self.nugget = kernel, nugget
         self.register_buffer("order", positive("order", order, m).clone())
+        self.register_buffer("family", torch.tensor(FAMILIES.index(kernel)))
         covariance = input_kernel(kernel, d)
         if m and fidelity_kernel is None:
             along = LiftedBrownianKernel(self.order, active_dims=torch.arange(d, d + m))
@@ -219,6 +221,12 @@ class MuFiGP(KrigingModel):
                 "MuFiGP is fitted by restricted likelihood alone, and would ignore priors and constraints. To fix a "
                 "value, set it in hyperparameters and call requires_grad_(False) on its raw parameter."
             )
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        # All families have the same parameters, so torch would load one into another without a word.
+        if (kernel := FAMILIES[state_dict.get(prefix + "family", self.family)]) != self.kernel:
+            raise ValueError(f"The state is of another kernel. Build the model with kernel={kernel!r} to load it.")
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _units(self) -> dict[str, Tensor]:
         """What turns each positive hyperparameter from the model's units into the user's."""

@@ -116,6 +116,11 @@ def test_copies_and_states_round_trip_and_caches_follow():
     torch.testing.assert_close(moments(twin), moments(preset(seed=1)))
 
 
+def test_a_state_of_another_kernel_is_refused():
+    with pytest.raises(ValueError, match="kernel='matern32'"):
+        preset(kernel="matern52").load_state_dict(preset(kernel="matern32").state_dict())
+
+
 def test_posterior_passes_gradcheck():
     assert torch.autograd.gradcheck(partial(moments, preset()), tensor([[0.3, 0.41], [0.6, 0.77]]).requires_grad_())
 
