@@ -12,6 +12,7 @@ from gpy_mufi.models.likelihood import RestrictedLikelihood, Runs, Score
 from gpy_mufi.models.optimiser import minimise, restricted
 from gpy_mufi.models.priors import ORDER_WIDTH, Prior
 
+RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
 _BATCH_ENTRIES = 2_000_000  # covariance entries worked on at once
 
 
@@ -76,6 +77,27 @@ class Landscape:
         limits = {"tolerance": tolerance, "hopeless": hopeless, "to_beat": to_beat}
         return minimise(self, starts, free, self.prior.bounds, max_steps=max_steps, **limits)
 
+    def modes(self, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Score:
+        """The best one or two distinct modes that the starts lead to."""
+        starts = torch.where(self.free, starts, self.start)
+        found = self.descend(starts, self.free, max_steps, to_beat=to_beat)
+        while not found.loss.isfinite().any() and starts[:, 1].min() < 0:  # singular: try again with more nugget
+            starts[:, 1] += math.log(100)
+            found = self.descend(starts, self.free, max_steps, to_beat=to_beat)
+        found = found.select(found.loss.isfinite())
+        if not len(found.loss):
+            raise ValueError(
+                "The covariance of these runs is singular at every start. Check the outputs for wild values."
+            )
+        evidence, order = self.log_evidence(found).sort(descending=True, stable=True)
+        found = found.select(order)
+        if len(order) < 2:
+            return found
+        apart = (found.theta - found.theta[0]) * self.free
+        distinct = ((apart @ found.curvature[0]) * apart).sum(-1) > 9
+        rivals = (distinct & (evidence > evidence[0] - RIVAL)).nonzero()[:1, 0]
+        return found.select(torch.cat([rivals.new_zeros(1), rivals]))
+
     def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
         """`theta` at each of `b x m` other orders, rescaled so that the error keeps its slope at the typical run."""
         theta, slices = theta.expand(len(orders), -1).clone(), self.form.slices
@@ -84,9 +106,9 @@ class Landscape:
         theta[:, self.orders] = orders.log1p()
         return theta
 
-    def log_evidence(self, score: Score, free: Tensor) -> Tensor:
+    def log_evidence(self, score: Score, free: Tensor | None = None) -> Tensor:
         """Laplace's approximation, up to a constant. A learned order that `free` holds fixed counts as given."""
-        free = free.expand(score.theta.shape)
+        free = (self.free if free is None else free).expand(score.theta.shape)
         volume = -0.5 * torch.linalg.slogdet(restricted(score.curvature, free)).logabsdet
         penalty = 0.5 * ((score.theta - self.prior.centre_at(score.theta))[:, self.orders] / ORDER_WIDTH) ** 2
         return volume - score.loss + torch.where(free[:, self.orders], -math.log(ORDER_WIDTH), penalty).sum(-1)

@@ -27,6 +27,13 @@ class Runs(NamedTuple):
     def select(self, rows: Tensor) -> "Runs":
         return Runs(*(part[rows] for part in self))
 
+    def thinned(self, size: int) -> "Runs":
+        """About `size` runs at even strides. Canonical runs are sorted by fidelity, so all levels keep their share."""
+        n = len(self.y)
+        if n <= 1.2 * size:
+            return self
+        return self.select(torch.linspace(0, n - 1, size).round().long().to(self.y.device))
+
     def canonical(self) -> "Runs":
         """The runs sorted by their values, so that no rounding depends on the order in which they came."""
         rows = torch.arange(len(self.y), device=self.y.device)
