@@ -243,31 +243,46 @@ class Campaign:
                     return ledger.runs[run_id]
             return None
 
-    def tell(self, run: Run | int, result: Any, *, cost: float | None = None) -> None:
+    def tell(self, run: Run | int, result: Any, *, cost: float | None = None, replace: bool = False) -> None:
         """Record the result of a pending run, or of a failed one that you have repeated. NaN counts as a failure.
 
         Args:
             run: The run, or its id.
             result: As a simulator returns it: a number, or a dict.
             cost: What it really cost. A learned cost defaults to the time since this object handed the run out.
+            replace: Whether a run that is done takes this result in place of its own. The journal keeps both.
         """
         with self._synced() as ledger:
             run = self._find(run)
             try:
                 found = interpret(result, run.asked, ledger.space.fidelities, ledger.outputs)
             except SimulatorError as error:
-                self.fail(run, str(error), cost=cost)
+                self.fail(run, str(error), cost=cost, replace=replace)
                 return
-            if (
-                run.status != "done" or not found.outputs.items() <= run.outputs.items() or cost not in (None, run.cost)
-            ):  # a repeat is harmless
-                details = {"outputs": found.outputs, "fidelities": found.fidelities}
+            details = {"outputs": found.outputs, "fidelities": found.fidelities}
+            repeat = run.status == "done" and found.outputs.items() <= run.outputs.items() and cost in (None, run.cost)
+            if replace and run.status == "done":
+                details["fidelities"] = {name: run.point[name] for name in ledger.space.fidelities} | found.fidelities
+                self._replace(run, found.cost if cost is None else cost, details)
+            elif not repeat:
                 self._finish("done", run, found.cost if cost is None else cost, None, details)
 
-    def fail(self, run: Run | int, reason: str = "no reason given", *, cost: float | None = None) -> None:
-        """Record that a pending run failed. It is charged, and later runs keep away from it."""
+    def fail(
+        self, run: Run | int, reason: str = "no reason given", *, cost: float | None = None, replace: bool = False
+    ) -> None:
+        """Record that a run failed: a pending one, or with `replace` a done one. Later runs keep away from it."""
         with self._synced():
-            self._finish("fail", self._find(run), cost, None, {"reason": str(reason)})
+            run = self._find(run)
+            if replace and run.status == "done":
+                self._replace(run, cost, {"reason": str(reason)})
+            else:
+                self._finish("fail", run, cost, None, {"reason": str(reason)})
+
+    def _replace(self, run: Run, cost: float | None, details: Event) -> None:
+        spending = {"cost": run.cost, "seconds": run.seconds}
+        if cost is not None:  # an added run stays free of charge
+            spending["cost" if run.cost else "seconds"] = number("cost", cost, positive=True)
+        self._record({"event": "replace", "id": run.id, **details, **spending})
 
     def _settle(self, run_id: int, outcome: Outcome) -> None:
         """Record what came back from a worker, unless someone else has told the result meanwhile."""
@@ -293,7 +308,8 @@ class Campaign:
 
     def _finish(self, kind: str, run: Run, cost: float | None, seconds: float | None, details: Event) -> None:
         if run.status != "pending" and (run.status, kind) != ("failed", "done"):
-            raise ValueError(f"Run {run.id} is already {run.status}, and stays so. Check the id.")
+            remedy = ", or set replace if its result is wrong" if run.status == "done" else ""
+            raise ValueError(f"Run {run.id} is already {run.status}. Check the id{remedy}.")
         if cost is not None:
             cost = number("cost", cost, positive=True)
         elif self._ledger.settings["cost"] is None:

@@ -46,6 +46,7 @@ class Ledger:
         findings: Where each output's last fit ended, which is where the next one starts.
         holders: For each pending run, who is to finish it: a runner's token, `"user"` or None.
         restarts: How often each run has been taken over.
+        replacements: How many results have been replaced.
         excused: The failed runs that speak of the set-up, not of where they were. Their points may be run again.
         errors: For each run chosen by the criterion, what had been spent and each output's estimated RMSE before it.
         stop_reason: Why no run was on offer, if nothing has changed since.
@@ -63,6 +64,7 @@ class Ledger:
         self.findings: list[Finding] | None = None
         self.holders: dict[int, str | None] = {}
         self.restarts: Counter[int] = Counter()
+        self.replacements = 0
         self.excused: set[int] = set()
         self._planned: set[int] = set()
         self.errors: list[tuple[float, dict[str, float]]] = []
@@ -86,11 +88,13 @@ class Ledger:
             case "add":
                 self._finish(self._new_run(event, "an existing run"), event | {"cost": 0.0})
             case "hold":
-                self.holders[self._pending(event).id] = event["holder"]
+                self.holders[self._having(event, "pending").id] = event["holder"]
                 self.restarts[event["id"]] += 1
             case "done" | "fail":
-                repeated = event["id"] in (run.id for run in self.having("failed"))
-                self._finish(self.runs[event["id"]] if repeated else self._pending(event), event)
+                self._finish(self._having(event, "pending", "failed"), event)
+            case "replace":
+                self._finish(self._having(event, "done"), event)
+                self.replacements, self.findings = self.replacements + 1, None  # the fits followed the wrong result
             case "excuse":
                 self.excused.update(event["ids"])
                 if self.plan is not None:  # last, so that the rest goes on even if these fail again
@@ -121,16 +125,16 @@ class Ledger:
             self.plan.remove(run.asked)
             self._planned.add(run.id)
 
-    def _pending(self, event: Event) -> Run:
-        if event["id"] not in self.holders:
-            raise ValueError(f"run {event['id']} is not pending")
+    def _having(self, event: Event, *statuses: str) -> Run:
+        if event["id"] not in range(len(self.runs)) or self.runs[event["id"]].status not in statuses:
+            raise ValueError(f"run {event['id']} is not {statuses[0]}")
         return self.runs[event["id"]]
 
     def _finish(self, run: Run, event: dict[str, Any]) -> None:
         self.holders.pop(run.id, None)
         run.cost, run.seconds = number("cost", event["cost"]), event["seconds"]
-        if event["event"] == "fail":
-            run.status, run.reason = "failed", str(event["reason"])
+        if event["event"] == "fail" or "reason" in event:
+            run.status, run.outputs, run.reason = "failed", {}, str(event["reason"])
             return
         self.outputs = self.outputs or list(event["outputs"])
         run.status, run.outputs = "done", {name: number(name, event["outputs"][name]) for name in self.outputs}

@@ -35,6 +35,7 @@ class Planner:
         self._kept: dict[str, tuple[Any, Any]] = {}
 
     def _keep(self, name: str, key: Any, build: Callable[[], Any]) -> Any:
+        key = (key, self.ledger.replacements)
         if name not in self._kept or self._kept[name][0] != key:
             self._kept[name] = (key, build())
         return self._kept[name][1]

@@ -104,6 +104,7 @@ def build_parser() -> argparse.ArgumentParser:
     tell.add_argument("result", nargs="*", metavar="RESULT", help="a number, NAME=NUMBER pairs, or JSON")
     tell.add_argument("--cost", type=_number, help="what it really cost")
     tell.add_argument("--failed", nargs="?", const="no reason given", metavar="REASON", help="it gave no result")
+    tell.add_argument("--replace", action="store_true", help="correct a run that is recorded as done")
 
     status = command("status", "campaigns", "show the spending, the estimated error and the last choice")
     status.add_argument("--runs", action="store_true", help="print all runs as CSV instead")

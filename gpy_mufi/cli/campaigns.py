@@ -87,9 +87,9 @@ def tell(options: Namespace) -> None:
         raise ValueError("Give either the run's result or --failed.")
     campaign = Campaign.open(options.folder)
     if options.result:
-        campaign.tell(options.id, _result(options.result), cost=options.cost)
+        campaign.tell(options.id, _result(options.result), cost=options.cost, replace=options.replace)
     else:
-        campaign.fail(options.id, options.failed, cost=options.cost)
+        campaign.fail(options.id, options.failed, cost=options.cost, replace=options.replace)
     print(f"Run {options.id} is recorded as {campaign.runs[options.id].status}.", file=sys.stderr)
 
 

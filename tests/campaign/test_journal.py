@@ -34,6 +34,31 @@ def test_a_campaign_reopened_at_every_step_chooses_the_same_runs(whole, tmp_path
     assert story(Campaign.open(tmp_path)) == story(whole)
 
 
+def test_a_replaced_result_leaves_no_trace_in_the_model(tmp_path):
+    campaign = small_campaign(path=tmp_path, budget=60)
+    campaign.run(lambda x, h: solver(x, h) + 100 * (len(campaign.runs) == 2))
+    watcher, spent, x = Campaign.open(tmp_path), campaign.spent, [0.1, 0.5, 0.9]
+    truth = [solver(value, 0) for value in x]
+    assert watcher.model.predict(x).mean.tolist() != pytest.approx(truth, abs=0.02)
+    campaign.tell(1, solver(**campaign.runs[1].point), replace=True)
+    for seen in (campaign, watcher, Campaign.open(tmp_path)):
+        assert seen.model.predict(x).mean.tolist() == pytest.approx(truth, abs=0.02)
+        assert seen.spent == spent
+    campaign.fail(2, "not converged", replace=True)
+    assert (watcher.runs[2].status, watcher.runs[2].outputs, watcher.spent) == ("failed", {}, spent)
+    assert len(watcher.model.train_targets) == len(watcher.runs) - 1
+
+
+def test_replacing_keeps_the_reported_mesh_and_charges_no_added_run():
+    campaign = small_campaign(cost=None)
+    added, run = campaign.add({"x": 0.5, "h": 0.5}, 1.0, cost=3.0), campaign.ask()
+    campaign.tell(run, {"y": 2.0, "h": 0.8}, cost=5.0)
+    campaign.tell(run, 2.5, replace=True)
+    campaign.tell(added, 1.5, cost=4.0, replace=True)
+    assert (run.point["h"], run.outputs, added.outputs, added.seconds) == (0.8, {"y": 2.5}, {"y": 1.5}, 4.0)
+    assert campaign.spent == 5.0
+
+
 def test_looking_at_a_campaign_does_not_change_its_course(whole):
     campaign = small_campaign()
     while run := campaign.ask():
@@ -171,9 +196,9 @@ def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     assert {e["event"] for e in events} == set(
         re.findall(r"^\| `([a-z]+)` \| `", FORMAT.read_text("utf-8"), re.MULTILINE)
     )
-    assert [run.outputs for run in campaign.runs if run.status == "done"] == [
-        e["outputs"] for e in events if e["event"] in ("add", "done")
-    ]
+    assert {run.id: run.outputs for run in campaign.runs if run.status == "done"} == {
+        e["id"]: e["outputs"] for e in events if e["event"] in ("add", "done", "replace")
+    }
     assert [run.reason for run in campaign.runs if run.status == "failed"] == [
         "The output y is NaN or infinite."
     ] * 5 + ["the mesher crashed"]

@@ -60,6 +60,8 @@ def test_ask_and_tell_by_hand(cli):
     assert (first.outputs, second.point["h"], second.cost) == ({"y": -1.5e-3}, 0.9, 3)
     assert [run.status for run in rest] == ["failed", "failed"]
     assert "already done" in cli("tell out 0 4").err
+    assert cli("tell out 0 4 --replace").status == cli("tell out 1 --replace --failed").status == 0
+    assert [run.outputs for run in Campaign.open("out").runs[:2]] == [{"y": 4}, {}]
 
 
 def test_a_function_beside_the_config_with_existing_runs(cli, monkeypatch):
