@@ -27,18 +27,10 @@ def fit_plain(X: Tensor, y: Tensor, earlier: MuFiGP | None = None, **options: An
 def default(task: Task, seed: int) -> Record:
     """A `Campaign` with no options."""
     problem = task.problem
-    campaign = Campaign(
-        problem.inputs,
-        problem.fidelities,
-        cost=task.cost,
-        budget=task.budget,
-        initial_budget=task.initial_share * task.budget,
-        seed=seed,
-    )
-    trace, designed = [], len(task.design(task.initial_share, seed))
+    campaign, trace = Campaign(problem.inputs, problem.fidelities, cost=task.cost, budget=task.budget, seed=seed), []
     while run := campaign.ask():
         campaign.tell(run, problem.solve(**run.point))
-        if len(campaign.runs) >= designed:
+        if campaign.spent >= task.initial_share * task.budget:  # where the other methods begin
             trace.append((campaign.spent, task.score(campaign.model)["rmse"]))
     found = {"order": campaign.model.order.tolist(), "warned": bool(campaign.status().warnings)}
     return task.score(campaign.model) | found | {"runs": len(campaign.runs), "trace": trace}

@@ -27,7 +27,7 @@ def scores(mean: Tensor, std: Tensor, truth: Tensor) -> dict[str, float]:
 
 @dataclass(frozen=True)
 class Task:
-    """What every method is given. `initial_share` of the budget goes to the initial design."""
+    """What every method is given. The baselines spend `initial_share` of the budget on their initial design."""
 
     problem: Problem
     cost: PowerLawCost

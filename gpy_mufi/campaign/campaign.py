@@ -35,7 +35,7 @@ class Campaign:
         budget: What all runs may cost together.
         seed: The same seed gives the same runs.
         path: A folder for the journal and the logs. By default the campaign lives in memory.
-        initial_budget: The part of the budget for the initial design, by default a third.
+        initial_budget: The part of the budget for the initial design, by default a sixth to a third.
         design: `mmed`, `maxpro`, `repetitive`, `nested` or `coupled-nested`.
         order: The convergence order: a number, a list, or a dict by fidelity. By default it is learned.
         outputs: The names of the outputs to learn. By default, all numbers in the first result.

@@ -168,7 +168,9 @@ class Planner:
 
     def _initial_budget(self) -> float:
         """What the initial design may still cost. Existing runs count at what they would cost now."""
-        given = self.ledger.settings["initial_budget"] or max(self.ledger.limits["budget"] / 3, 3 * self.cheapest)
+        budget, cheapest = self.ledger.limits["budget"], self.cheapest
+        enough = max(budget / 6, 4 * len(self.space.names) * cheapest)  # the criterion spends the rest better
+        given = self.ledger.settings["initial_budget"] or max(min(enough, budget / 3), 3 * cheapest)
         existing = self._rows([run for run in self.ledger.runs if not run.cost and run.status == "done"])
         return min(given - self.ledger.spent - float(self.price(existing).sum()), self.left)
 

@@ -18,7 +18,8 @@ from gpy_mufi.models.priors import WHOLE_ORDERS
 
 _MOST_MEMBERS = 6
 _LEAST_WEIGHT = 0.005
-_MISFIT = 1.8  # no solver is a draw from the prior. This gave 95% coverage on the development half of the yardstick
+_MISFIT = 2.5  # no solver is a draw from the prior. This gave 95% coverage on the development half of the yardstick
+_SERIES_MISFIT = 1.8  # the same for a plain series of grids, which has no inputs to misjudge
 _PRIOR_FREEDOM = 1.5  # what the priors are worth, in runs
 _REFITTED_RUNS = 200  # with more runs the posterior is near enough to normal to place the members without refitting
 _DOUBTFUL_ORDERS = (0.05, 0.25, 1.0)  # given equal weight where the runs do not converge
@@ -123,7 +124,8 @@ def _inflation(landscape: Landscape, best: Score) -> Tensor:
     used = float(landscape.free.sum() - (covariance * landscape.prior.precision).sum())
     freedom = landscape.likelihood.freedom + _PRIOR_FREEDOM
     left = max(freedom - used, _PRIOR_FREEDOM)
-    return best.loss.new_tensor(_MISFIT * freedom / left * (stdtrit(left, 0.975) / ndtri(0.975)) ** 2)
+    misfit = _MISFIT if landscape.form.d else _SERIES_MISFIT
+    return best.loss.new_tensor(misfit * freedom / left * (stdtrit(left, 0.975) / ndtri(0.975)) ** 2)
 
 
 def _with_guessed_errors(landscape: Landscape, theta: Tensor) -> Tensor:

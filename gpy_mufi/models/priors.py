@@ -12,7 +12,7 @@ LEAST_ORDER = 0.25
 
 # The share of the prior on whole orders, which theory gives to most methods, and on orders that do not converge:
 # growth nearly like 1 / t, like 1 / sqrt(t), and nearly like log t.
-WHOLE_ORDERS = {1.0: 0.16, 2.0: 0.42, 3.0: 0.04, 4.0: 0.08}
+WHOLE_ORDERS = {1.0: 0.24, 2.0: 0.34, 3.0: 0.04, 4.0: 0.08}
 DIVERGING_ORDERS = {-0.9: 0.03, -0.5: 0.03, 0.05: 0.05}
 
 # Independent normal laws, as (centre, width), on the entries of `theta` or on their distance from another entry.

@@ -161,3 +161,10 @@ def test_outputs_can_be_narrowed_but_not_widened(tmp_path):
     assert Campaign.open(tmp_path).add(first.point, first.outputs) == first
     with pytest.raises(ValueError, match="only be narrowed"):
         small_campaign(path=tmp_path, outputs=["lift"], budget=30)
+
+
+@pytest.mark.parametrize(("budget", "expected"), [(18, 6), (36, 8), (120, 20)])
+def test_the_design_gets_a_sixth_of_a_large_budget_and_a_third_of_a_small_one(budget, expected):
+    campaign = small_campaign(budget=budget)
+    runs = [campaign.ask() for _ in range(min(budget // 3 + 1, 22)) if campaign.spent < budget / 2]
+    assert expected - 1 < sum(run.cost for run in runs if "initial design" in run.why) <= expected + 1e-9

@@ -114,7 +114,7 @@ def test_listed_meshes_that_failed_in_a_broken_set_up_are_run_again():
 
 
 def test_an_outage_leaves_no_region_to_steer_round():
-    campaign = small_campaign(budget=150)
+    campaign = small_campaign(budget=150, initial_budget=50)  # so that the outage lies within the design
     with pytest.raises(SimulatorError, match="last 12 runs"):
         campaign.run(lambda x, h: math.nan if len(campaign.runs) > 2 else solver(x, h))
     lost = [run.point for run in campaign.runs if run.status == "failed"]
