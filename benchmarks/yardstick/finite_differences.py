@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from gpy_mufi.problems import Problem
 
 
-def _second_difference(nodes: int, spacing: float) -> sparse.dia_array:
+def second_difference(nodes: int, spacing: float) -> sparse.dia_array:
     """Minus the second derivative, with zeros beyond both ends."""
     return sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(nodes, nodes)) / spacing**2
 
@@ -20,8 +20,8 @@ def solve_buckling(aspect: float, lateral: float, h: float) -> float:
     """Buckling coefficient of a simply supported plate, pressed along its length and `lateral` times that across."""
     cells = round(1 / h)
     identity = sparse.eye_array(cells - 1)
-    along = sparse.kron(_second_difference(cells - 1, aspect / cells), identity, format="csc")
-    across = sparse.kron(identity, _second_difference(cells - 1, 1 / cells), format="csc")
+    along = sparse.kron(second_difference(cells - 1, aspect / cells), identity, format="csc")
+    across = sparse.kron(identity, second_difference(cells - 1, 1 / cells), format="csc")
     bending = (along + across) @ (along + across)
     start = np.arange(1.0, along.shape[0] + 1)  # lopsided, so that it holds both even and odd modes
     (load,), _ = eigsh(bending, k=1, M=along + lateral * across, sigma=0.0, v0=start)
@@ -46,7 +46,7 @@ def solve_torsion(aspect: float, h: float) -> float:
     """Twice the integral of Prandtl's stress function on an ellipse, which is set to zero at every node outside."""
     long, short = (h * np.arange(-math.ceil(axis / h), math.ceil(axis / h) + 1) for axis in (aspect, 1.0))
     inside = np.flatnonzero((long[:, None] / aspect) ** 2 + short**2 < 1)
-    laplacian = sparse.kronsum(_second_difference(len(short), h), _second_difference(len(long), h), format="csr")
+    laplacian = sparse.kronsum(second_difference(len(short), h), second_difference(len(long), h), format="csr")
     stress_function = spsolve(laplacian[inside][:, inside], np.full(len(inside), 2.0))
     return float(2 * h**2 * stress_function.sum())
 

@@ -7,6 +7,7 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 from scipy.special import airy
 
+from benchmarks.yardstick.finite_differences import second_difference
 from gpy_mufi.problems import Problem
 
 _SHEAR_SPEED = 0.62  # in steel, relative to that of axial waves
@@ -15,7 +16,7 @@ _SHEAR_SPEED = 0.62  # in steel, relative to that of axial waves
 def solve_cable(skew: float, h: float) -> float:
     """The largest nodal sag of a taut cable whose load grows exponentially along it, to 1 at the far end."""
     cells = round(1 / h)
-    stiffness = 2 * np.eye(cells - 1) - np.eye(cells - 1, k=1) - np.eye(cells - 1, k=-1)
+    stiffness = second_difference(cells - 1, 1.0).toarray()
     return float(np.linalg.solve(cells**2 * stiffness, np.exp(skew * (np.arange(1, cells) / cells - 1))).max())
 
 

@@ -259,24 +259,19 @@ class Campaign:
             except SimulatorError as error:
                 self.fail(run, str(error), cost=cost, replace=replace)
                 return
-            details = {"outputs": found.outputs, "fidelities": found.fidelities}
-            repeat = run.status == "done" and found.outputs.items() <= run.outputs.items() and cost in (None, run.cost)
-            if replace and run.status == "done":
-                details["fidelities"] = {name: run.point[name] for name in ledger.space.fidelities} | found.fidelities
-                self._replace(run, found.cost if cost is None else cost, details)
-            elif not repeat:
-                self._finish("done", run, found.cost if cost is None else cost, None, details)
+            done = run.status == "done"
+            if done and not replace and found.outputs.items() <= run.outputs.items() and cost in (None, run.cost):
+                return  # a repeat is harmless
+            reported = {name: run.point[name] for name in ledger.space.fidelities} if done else {}
+            details = {"outputs": found.outputs, "fidelities": reported | found.fidelities}
+            self._finish("done", run, found.cost if cost is None else cost, None, details, replace)
 
     def fail(
         self, run: Run | int, reason: str = "no reason given", *, cost: float | None = None, replace: bool = False
     ) -> None:
         """Record that a run failed: a pending one, or with `replace` a done one. Later runs keep away from it."""
         with self._synced():
-            run = self._find(run)
-            if replace and run.status == "done":
-                self._replace(run, cost, {"reason": str(reason)})
-            else:
-                self._finish("fail", run, cost, None, {"reason": str(reason)})
+            self._finish("fail", self._find(run), cost, None, {"reason": str(reason)}, replace)
 
     def _replace(self, run: Run, cost: float | None, details: Event) -> None:
         spending = {"cost": run.cost, "seconds": run.seconds}
@@ -306,7 +301,12 @@ class Campaign:
             raise ValueError(f"This campaign did not ask for run {run_id}. Check the id, or add it as an existing run.")
         return runs[run_id]
 
-    def _finish(self, kind: str, run: Run, cost: float | None, seconds: float | None, details: Event) -> None:
+    def _finish(
+        self, kind: str, run: Run, cost: float | None, seconds: float | None, details: Event, replace: bool = False
+    ) -> None:
+        if replace and run.status == "done":
+            self._replace(run, cost, details)
+            return
         if run.status != "pending" and (run.status, kind) != ("failed", "done"):
             remedy = ", or set replace if its result is wrong" if run.status == "done" else ""
             raise ValueError(f"Run {run.id} is already {run.status}. Check the id{remedy}.")

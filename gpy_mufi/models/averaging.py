@@ -19,7 +19,7 @@ from gpy_mufi.models.priors import WHOLE_ORDERS
 _MOST_MEMBERS = 6
 _LEAST_WEIGHT = 0.005
 _MISFIT = 2.5  # no solver is a draw from the prior. This gave 95% coverage on the development half of the yardstick
-_SERIES_MISFIT = 1.8  # the same for a plain series of grids, which has no inputs to misjudge
+_SERIES_MISFIT = 1.8  # without inputs, which the yardstick does not cover: more makes a clean series' interval too wide
 _PRIOR_FREEDOM = 1.5  # what the priors are worth, in runs
 _REFITTED_RUNS = 200  # with more runs the posterior is near enough to normal to place the members without refitting
 _DOUBTFUL_ORDERS = (0.05, 0.25, 1.0)  # given equal weight where the runs do not converge

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpy_mufi.models.covariance import Covariance
 from gpy_mufi.models.divergence import find_divergence
 from gpy_mufi.models.evidence import Assumptions, Landscape
 from gpy_mufi.models.likelihood import Runs, Score
@@ -44,15 +45,16 @@ def search(
     runs: Runs, assumptions: Assumptions, families: Sequence[str], earlier: Finding | None
 ) -> tuple[Finding, Landscape, Score]:
     """The finding, its landscape over all the runs, and the scores at its modes."""
-    n = len(runs.y)
-    landscape = Landscape(families[0], runs.thinned(_FIRST_RUNS + 5 * runs.z.shape[1]), assumptions)
-    if earlier is not None and (earlier.family not in families or len(earlier.modes[0]) != landscape.form.size):
+    n, m = len(runs.y), len(assumptions.order)
+    size = Covariance(families[0], runs.z.shape[1] - m, m, smooth=True).size
+    if earlier is not None and (earlier.family not in families or len(earlier.modes[0]) != size):
         earlier = None  # it is only a hint, and is about another model
     if earlier is not None and earlier.searched <= n < _REGROWTH * earlier.searched and not any(earlier.diverging):
         whole = Landscape(earlier.family, runs, assumptions)
         modes = whole.modes(runs.y.new_tensor(earlier.modes), 12 if n <= _FAMILY_RUNS else 4)
         return earlier._replace(modes=modes.theta.tolist()), whole, modes
 
+    landscape = Landscape(families[0], runs.thinned(_FIRST_RUNS + 5 * runs.z.shape[1]), assumptions)
     starts = _starts(landscape)
     if earlier is not None:
         starts = torch.cat([starts, starts.new_tensor(earlier.modes[:1])])

@@ -55,16 +55,15 @@ class Columns:
 
     def _without_repeated_headers(self, grid: Grid) -> Iterator[Row]:
         """Files joined end to end repeat the header. So do separate cases, and only a title tells them apart."""
-        title, noted = None, False
+        above, noted = None, False
         for row in grid.rows:
             if row.cells != grid.header.cells:
-                words = not row.has_numbers and not all(map(is_missing, row.cells))
-                title = row if self.rows and (words or row.comment) else None
+                above = row if self.rows else None
                 yield row
-            elif title is not None and not noted:
-                text = shorten(" ".join(str(cell) for cell in title.cells if cell != ""))
-                doubt = f"row {title.number}: {text} stands above a repeat of the header, and may start another case."
-                if not title.comment:
+            elif above is not None and not noted and _is_title(above):
+                text = shorten(" ".join(str(cell) for cell in above.cells if cell != ""))
+                doubt = f"row {above.number}: {text} stands above a repeat of the header, and may start another case."
+                if not above.comment:
                     raise ValueError(f"{doubt} Give each case its own file or sheet, or delete the title to join them.")
                 self.notes.append(f"{doubt} All blocks are read as one.")
                 noted = True
@@ -124,6 +123,10 @@ class Columns:
             noun = "row" if len(rows) == 1 else "rows"
             listing = ", ".join(map(str, rows[:10])) + (", ..." if len(rows) > 10 else "")
             self.notes.append(f"left out {len(rows)} {noun} {reason} ({noun} {listing}).")
+
+
+def _is_title(row: Row) -> bool:
+    return row.comment or not (row.has_numbers or all(map(is_missing, row.cells)))
 
 
 def _bare_unit(text: str) -> str:

@@ -1,6 +1,7 @@
 """Ask and tell, budgets and stopping."""
 
 import math
+from itertools import takewhile
 
 import pytest
 import torch
@@ -166,5 +167,5 @@ def test_outputs_can_be_narrowed_but_not_widened(tmp_path):
 @pytest.mark.parametrize(("budget", "expected"), [(18, 6), (36, 8), (120, 20)])
 def test_the_design_gets_a_sixth_of_a_large_budget_and_a_third_of_a_small_one(budget, expected):
     campaign = small_campaign(budget=budget)
-    runs = [campaign.ask() for _ in range(min(budget // 3 + 1, 22)) if campaign.spent < budget / 2]
-    assert expected - 1 < sum(run.cost for run in runs if "initial design" in run.why) <= expected + 1e-9
+    design = takewhile(lambda run: "initial design" in run.why, iter(campaign.ask, None))
+    assert expected - 1 < sum(run.cost for run in design) <= expected + 1e-9

@@ -84,7 +84,7 @@ def test_singular_solvers_warn(name):
     assert model.predict(task.test_points).std.min() > y.std()
 
 
-@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.half == "development"])
+@pytest.mark.parametrize("name", CASES)
 def test_converging_solvers_do_not_warn(name):
     case = CASES[name]
     task = Task(case.problem, PowerLawCost(case.problem.cost_exponents), case.budget)
