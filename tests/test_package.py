@@ -13,7 +13,7 @@ import gpy_mufi
 from tests.processes import ROOT, python
 
 LAYERS = [
-    {"checks", "files"},
+    {"checks", "diagnostics", "files"},
     {"spaces"},
     {"kernels"},
     {"kriging"},
@@ -32,7 +32,7 @@ def imports():
     """The package's own modules that each of its modules imports, wherever in the file."""
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "gpy_mufi").glob("*/*.py")}
     paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
-    paths |= {f"gpy_mufi.{name}": ROOT / "gpy_mufi" / f"{name}.py" for name in ("checks", "files")}
+    paths |= {f"gpy_mufi.{name}": ROOT / "gpy_mufi" / f"{name}.py" for name in LAYERS[0]}
     found = {module: set() for module in paths}
     for module, path in paths.items():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):

@@ -35,7 +35,7 @@ class Variance(Protocol):
         """What each of `c x q` batches of scaled rows would take off it."""
 
 
-class Term(NamedTuple):
+class WeightedOutput(NamedTuple):
     """One output's part in a criterion."""
 
     model: KrigingModel
@@ -100,7 +100,7 @@ class VarianceReduction(AcquisitionFunction):
         self._outputs = outputs_of(model)
         self.set_X_pending(X_pending)
 
-    def _terms(self, processes: list[Process]) -> list[Term]:
+    def _terms(self, processes: list[Process]) -> list[WeightedOutput]:
         """What counts, given each output's process with the pending runs."""
         raise NotImplementedError
 
@@ -113,11 +113,11 @@ class VarianceReduction(AcquisitionFunction):
         if X_pending is not None:
             X_pending = self._outputs[0].domain.checked("X_pending", X_pending).detach().flatten(0, -2).clone()
         self.X_pending = X_pending
-        self._kept: tuple[list[Process], list[Term]] = ([], [])
+        self._kept: tuple[list[Process], list[WeightedOutput]] = ([], [])
 
     @torch.inference_mode(False)
     @torch.no_grad()
-    def terms(self) -> list[Term]:
+    def terms(self) -> list[WeightedOutput]:
         """Each output that counts, its variance given the pending runs, and its weight. They follow the model."""
         processes = [model.process() for model in self._outputs]
         if processes != self._kept[0]:
@@ -186,7 +186,7 @@ class IMSPEReduction(VarianceReduction):
             )
         self.posterior_transform = posterior_transform
 
-    def _terms(self, processes: list[Process]) -> list[Term]:
+    def _terms(self, processes: list[Process]) -> list[WeightedOutput]:
         weights: list[Any] = [model.output_scale**2 for model in self._outputs]
         if self.posterior_transform is not None:
             factors: Any = self.posterior_transform.weights
@@ -194,7 +194,7 @@ class IMSPEReduction(VarianceReduction):
         elif not isinstance(self.model, KrigingModel):
             weights = [model.importance for model in self._outputs]
         triples = zip(self._outputs, processes, weights, strict=True)
-        return [Term(model, _average_variance(model, process), weight) for model, process, weight in triples]
+        return [WeightedOutput(model, _average_variance(model, process), weight) for model, process, weight in triples]
 
 
 class LogIMSPEReduction(IMSPEReduction):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.cost import Cost
-from gpy_mufi.acquisition.criterion import LogIMSPEReduction, Term, VarianceReduction
+from gpy_mufi.acquisition.criterion import LogIMSPEReduction, VarianceReduction, WeightedOutput
 from gpy_mufi.acquisition.formulas import ExactOutputs
 from gpy_mufi.acquisition.mean import Mean
 from gpy_mufi.acquisition.optimum import Optimum
@@ -65,11 +65,14 @@ class GoalReduction(VarianceReduction):
             self._asked, self._targets = (processes, self._kind(ExactOutputs(self._needed), self.goal)), None
         return self._asked[1]
 
-    def _terms(self, processes: list[Process]) -> list[Term]:
+    def _terms(self, processes: list[Process]) -> list[WeightedOutput]:
         question, names = self._question(), [model.output_name for model in self._outputs]
         self._targets = question.targets() if self._targets is None else self._targets
         pairs = dict(zip(names, zip(self._outputs, processes, strict=True), strict=True))
-        return [Term(pairs[name][0], WeightedVariance(pairs[name][1], target), 1.0) for name, target in self._targets]
+        return [
+            WeightedOutput(pairs[name][0], WeightedVariance(pairs[name][1], target), 1.0)
+            for name, target in self._targets
+        ]
 
     def hints(self) -> Tensor:
         domain = self._outputs[0].domain

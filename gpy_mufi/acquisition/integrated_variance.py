@@ -36,7 +36,7 @@ class IntegratedVariance:
         self.d, self.prior = covariance.d, posterior.solution_variance
         lengthscales = torch.cat([posterior.values[part.lengthscale] for part in covariance.parts])
         x = (posterior.runs.z if update is None else torch.cat([update.sites.z, posterior.runs.z]))[:, : self.d]
-        self.basis = Basis(covariance.columns.family, lengthscales, x, posterior.trend.solution_powers(self.d))
+        self.basis = Basis(covariance.spec.family, lengthscales, x, posterior.trend.solution_powers(self.d))
         self.further = 0 if update is None else len(update.sites.z) * len(lengthscales)
         if update is not None:
             own, coefficients = posterior.expansion(update.sites)

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
-from gpy_mufi.acquisition.criterion import Term, VarianceReduction
+from gpy_mufi.acquisition.criterion import VarianceReduction, WeightedOutput
 from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.acquisition.weighted_variance import Target
 from gpy_mufi.models.domain import sobol
@@ -132,14 +132,14 @@ def _reaching_the_ends(count: int, dimension: int, like: Tensor, seed: int, marg
 class _Future:
     """One term of a criterion under several plans, each of which conditions on its own choice among `c` runs."""
 
-    def __init__(self, term: Term, X: Tensor, plans: int) -> None:
+    def __init__(self, term: WeightedOutput, X: Tensor, plans: int) -> None:
         model, process = term.model, term.variance.process
         z, target = model.domain(X), getattr(term.variance, "target", None)
         if target is None:
             points = model.domain.exact_rows(model.domain.sample(_TARGETS))
             target = Target(points, points.new_full((len(points),), 1 / len(points)))
         self.target, self.weight = target.thinned(_TARGETS), term.weight
-        noise = process.run_noise.clamp_min(_LEAST_NOISE * process.posterior.shares.sum())
+        noise = process.run_noise.clamp_min(_LEAST_NOISE * process.posterior.weighted_variances.sum())
         self.among = process.between(z, z) + noise * torch.eye(len(z)).to(z)
         self.crossed = process.between(z, self.target.z).repeat(plans, 1, 1)
         self.variances, self.floor = self.among.diagonal().repeat(plans, 1), _SPENT * self.among.diagonal().abs()

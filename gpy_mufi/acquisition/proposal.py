@@ -13,7 +13,7 @@ from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
 from gpy_mufi.acquisition.criterion import VarianceReduction, outputs_of
 from gpy_mufi.acquisition.goals import criterion_for
 from gpy_mufi.acquisition.meshing import Meshes
-from gpy_mufi.acquisition.search import Search
+from gpy_mufi.acquisition.search import CandidateSearch
 from gpy_mufi.acquisition.search_space import Levels, SearchSpace
 
 
@@ -131,8 +131,10 @@ class _Choice:
             if len(worthy):
                 levels = {column % known.shape[1]: values for column, values in self.levels.items()}
                 space = SearchSpace(self.space.domain, levels | meshes.levels(worthy))
-                search = Search(space, self.value, lambda X: permitted(X) & meshes.among(X, worthy), known, taken)
+                search = CandidateSearch(
+                    space, self.value, lambda X: permitted(X) & meshes.among(X, worthy), known, taken
+                )
                 found = search.best(seed, hints)
         if found is None:
-            found = Search(self.space, self.value, permitted, known, taken).best(seed, hints)
+            found = CandidateSearch(self.space, self.value, permitted, known, taken).best(seed, hints)
         return None if found is None else found[None]

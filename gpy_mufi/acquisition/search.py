@@ -26,7 +26,7 @@ _PEAK_WIDTH, _FIDELITY_WIDTH = 0.4, 0.1  # as shares of the runs' spacing, and o
 _AT_KNOWN_INPUTS, _ON_RIDGES = 0.25, 0.35  # shares of the pool
 
 
-class Search:
+class CandidateSearch:
     """The search for one run. It remembers every allowed point that it has valued, best first.
 
     Args:

@@ -51,7 +51,7 @@ class WeightedVariance:
         self.process, self.target = process, target
         self.sites = process.posterior.at(target.z)
         self._signed = (self.sites.features * process.posterior.signs).flatten(1)
-        self._links = None if process.update is None else process.update.links(self.sites)
+        self._links = None if process.update is None else process.update.whitened_covariance(self.sites)
 
     @cached_property
     def total(self) -> Tensor:

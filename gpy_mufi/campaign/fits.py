@@ -68,14 +68,14 @@ class Fits:
         state = self.ledger.fit_states and self.ledger.fit_states[index]
         if not isinstance(results[0], Field):
             model = self._unfitted(name, results)
-            model.refit(FitState(**state) if state else None)
+            model.refit(FitState.from_json(state) if state else None)
             return model
         if name in self.ledger.log_outputs:
             raise ValueError(f"{name} is a field, so it cannot be in log_outputs. Return its logarithm instead.")
         coordinates = None if results[0].coordinates is None else [field.coordinates for field in results]
         runs = [f"run {run.id}" for run in self.done]
         Y, points = on_common_points([field.values for field in results], coordinates, None, runs)
-        earlier = [FitState(**group) for group in state["groups"]] if state else []
+        earlier = [FitState.from_json(group) for group in state["groups"]] if state else []
         return fit_components(Y, points, lambda y: self._unfitted(name, y), earlier)
 
     @property
@@ -142,6 +142,6 @@ class Fits:
         def state(model: Any) -> dict[str, Any]:
             if isinstance(model, FieldModel):
                 return {"groups": [state(group) for group in model.groups]}
-            return model.fit_state()._asdict()
+            return model.fit_state().to_json()
 
         return [state(model) for model in self.models.values()]

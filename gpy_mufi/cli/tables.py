@@ -17,7 +17,7 @@ from gpy_mufi.cli.predictions import predictions
 from gpy_mufi.models import ConvergenceWarning, fit_surrogate
 from gpy_mufi.report.results import classical_columns
 from gpy_mufi.tables import Table, read_table, read_tables, write_table
-from gpy_mufi.tables.doubts import table_doubts
+from gpy_mufi.tables.plausibility import table_diagnostics
 
 Case = dict[str, str]  # the values of the columns in --by
 
@@ -55,8 +55,12 @@ def _usable(cases: list[tuple[Case, Table]], options: Namespace) -> Iterator[tup
         if len(table.X) < 2:
             warnings.warn(f"{_describe(case)} has only one run, and is left out.", stacklevel=1)
             continue
-        for doubt in table_doubts(table, counted=bool(options.dimension)):
-            warnings.warn(f"{_describe(case)}: " * bool(case) + doubt, stacklevel=1)
+        for found in table_diagnostics(table, counted=bool(options.dimension)):
+            warnings.warn(
+                f"{_describe(case)}: " * bool(case)
+                + found.describe({"count_as_size": "If it is one, give --dimension."}),
+                stacklevel=1,
+            )
         yield case, table
 
 

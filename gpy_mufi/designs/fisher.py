@@ -24,7 +24,7 @@ def fisher_information(model: MuFiGP, X: Any = None) -> Tensor:
     """
     if not isinstance(model, MuFiGP) or ("gamma" if model.domain.m else "lengthscale") not in model.covariance().layout:
         raise ValueError("fisher_information needs a MuFiGP with its own kernels.")
-    prior, theta = model.covariance(), model.members().theta.detach()
+    prior, theta = model.covariance(), model.hyperparameter_samples().theta.detach()
     layout = prior.layout
     z = model.domain(model.train_inputs[0] if X is None else model.domain.checked("X", X)).detach()[None]
     if z.dim() != 3:

@@ -13,8 +13,8 @@ from torch import Tensor
 from gpy_mufi.inference.calibration import variance_factor
 from gpy_mufi.inference.evidence import ParameterPosterior
 from gpy_mufi.inference.priors import WHOLE_ORDERS
-from gpy_mufi.kriging.likelihood import Score
-from gpy_mufi.kriging.posterior import Members
+from gpy_mufi.kriging.likelihood import Evaluation
+from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.runs import LEAST_REFINEMENT
 
 _MOST_MEMBERS, _LEAST_WEIGHT = 6, 0.005  # each member costs a factorisation, and a share of every prediction
@@ -27,7 +27,7 @@ _DOUBTFUL_ORDERS = (0.05, 0.25, 1.0)  # given equal weight where the runs do not
 _LEAST_LOG_VARIANCE = -10.0  # so that outputs which hardly vary do not get an unbounded error
 
 
-def average(posterior: ParameterPosterior, modes: Score, diverging: list[bool]) -> Members:
+def average(posterior: ParameterPosterior, modes: Evaluation, diverging: list[bool]) -> HyperparameterSamples:
     """The members for these modes. They share the best mode's kernel for the exact solution."""
     free = posterior.free.clone()
     for name in posterior.covariance.shared:
@@ -39,7 +39,7 @@ def average(posterior: ParameterPosterior, modes: Score, diverging: list[bool]) 
     count = int((weights[:_MOST_MEMBERS] > _LEAST_WEIGHT).sum())
     theta, weights = theta[ranking[:count]], weights[:count]
     inflation = weights.new_full((count,), variance_factor(posterior, best))
-    return Members(_with_guessed_errors(posterior, theta), weights / weights.sum(), inflation)
+    return HyperparameterSamples(_with_guessed_errors(posterior, theta), weights / weights.sum(), inflation)
 
 
 def _without_orders(posterior: ParameterPosterior, free: Tensor) -> Tensor:
@@ -48,7 +48,9 @@ def _without_orders(posterior: ParameterPosterior, free: Tensor) -> Tensor:
     return free
 
 
-def _doubtful(posterior: ParameterPosterior, best: Score, free: Tensor, diverging: list[bool]) -> tuple[Tensor, Tensor]:
+def _doubtful(
+    posterior: ParameterPosterior, best: Evaluation, free: Tensor, diverging: list[bool]
+) -> tuple[Tensor, Tensor]:
     """Fits of very slow orders, equally weighted, for runs that do not converge."""
     orders = best.theta[:, posterior.orders].expm1().repeat(len(_DOUBTFUL_ORDERS), 1)
     orders[:, diverging] = orders.new_tensor(_DOUBTFUL_ORDERS)[:, None]
@@ -57,7 +59,7 @@ def _doubtful(posterior: ParameterPosterior, best: Score, free: Tensor, divergin
     return found.theta, found.loss.isfinite().to(orders)
 
 
-def _weigh(posterior: ParameterPosterior, modes: Score, free: Tensor) -> tuple[Tensor, Tensor]:
+def _weigh(posterior: ParameterPosterior, modes: Evaluation, free: Tensor) -> tuple[Tensor, Tensor]:
     """The parameter vectors of all candidate members, and their posterior weights."""
     best, others = modes.select(slice(0, 1)), _without_orders(posterior, free)
     learned = (free & ~others).nonzero()[:, 0]  # the places of the learned orders in theta

@@ -5,7 +5,7 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpy_mufi.inference.evidence import ParameterPosterior
-from gpy_mufi.kriging.likelihood import Score
+from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import Pairs
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.rough_error import RoughError
@@ -22,7 +22,7 @@ _PROBES = 16
 _MOST_RUNS = 400  # enough residuals to judge by
 
 
-def variance_factor(posterior: ParameterPosterior, best: Score) -> float:
+def variance_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
     """The factor on the posterior variance, from the fit's own freedom, residuals and number of meshes."""
     if not posterior.covariance.d:
         return _SERIES_MISFIT * _student_factor(posterior, best)
@@ -31,7 +31,7 @@ def variance_factor(posterior: ParameterPosterior, best: Score) -> float:
     return form * _student_factor(posterior, best) * _residual_factor(fit) * _mesh_factor(fit)
 
 
-def _student_factor(posterior: ParameterPosterior, best: Score) -> float:
+def _student_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
     """It makes up for parameters that were fitted to the same runs.
 
     The likelihood's variance divides by the degrees of freedom, but each well-determined parameter uses up one more,
@@ -39,7 +39,7 @@ def _student_factor(posterior: ParameterPosterior, best: Score) -> float:
     """
     spread = posterior.spread(best, posterior.free)[0]
     used = float(posterior.free.sum() - (spread * posterior.prior.precision).sum())
-    freedom = posterior.likelihood.freedom + _PRIOR_FREEDOM
+    freedom = posterior.likelihood.degrees_of_freedom + _PRIOR_FREEDOM
     left = max(freedom - used, _PRIOR_FREEDOM)
     return freedom / left * (stdtrit(left, 0.975) / ndtri(0.975)) ** 2
 
@@ -70,6 +70,6 @@ def _rough_share(fit: Posterior) -> Tensor:
     probes[:, fit.covariance.d :] = 0.0
     sites, rows = fit.at(probes), fit.covariance.rows(fit.runs.z[None])
     weights = fit.run_weights(sites)[0].T
-    rough = RoughError(fit.covariance.columns).formula(fit.values, Pairs(rows, rows))[0, 0]
+    rough = RoughError(fit.covariance.spec).formula(fit.values, Pairs(rows, rows))[0, 0]
     share = fit.variances * (weights * (rough @ weights)).sum() / fit.variance(sites).sum()
     return torch.nan_to_num(share, 0.0).clamp(0, 1)

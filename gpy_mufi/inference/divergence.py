@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpy_mufi.inference.evidence import RIVAL, ParameterPosterior
 from gpy_mufi.inference.priors import DIVERGING_ORDERS
-from gpy_mufi.kriging.likelihood import Score
+from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.smooth_error import MIXED_FROM
 
@@ -36,7 +36,7 @@ class _DivergingFit(NamedTuple):
     log_odds: float  # against the best mode
 
 
-def find_divergence(posterior: ParameterPosterior, modes: Score) -> list[bool]:
+def find_divergence(posterior: ParameterPosterior, modes: Evaluation) -> list[bool]:
     """For each fidelity, whether an error that grows without bound explains the runs better than one that fades."""
     d, m, best = posterior.covariance.d, posterior.covariance.m, modes.theta[0]
     if posterior.assumptions.converges or not posterior.varied.any() or _plainly_converges(posterior, best):
@@ -83,7 +83,7 @@ def _creeps(posterior: ParameterPosterior, best: Tensor, j: int, plainly: bool) 
     return not plainly or all(fine > STILL_GROWING * coarse for fine, coarse, _ in changes)
 
 
-def _diverging_fits(posterior: ParameterPosterior, modes: Score) -> list[_DivergingFit]:
+def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> list[_DivergingFit]:
     """The best fit for each fidelity and each way to diverge."""
     best, layout = modes.theta[:1], posterior.layout
     trials = [(j, order) for j, varied in enumerate(posterior.varied) if varied for order in DIVERGING_ORDERS]

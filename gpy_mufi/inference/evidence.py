@@ -10,8 +10,8 @@ from gpy_mufi.inference.optimiser import minimise, restricted
 from gpy_mufi.inference.priors import Prior
 from gpy_mufi.kernels.fidelity import safe_log
 from gpy_mufi.kriging.covariance import Covariance
-from gpy_mufi.kriging.likelihood import RestrictedLikelihood, Score
-from gpy_mufi.kriging.posterior import Members, Posterior
+from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
+from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import Runs
 from gpy_mufi.kriging.smooth_error import ORDER
 from gpy_mufi.kriging.trend import Trend
@@ -80,26 +80,28 @@ class ParameterPosterior:
                 entries[~self.varied] = parameter.unvaried
         return start
 
-    def __call__(self, theta: Tensor) -> Score:
+    def __call__(self, theta: Tensor) -> Evaluation:
         size = max(1, _BATCH_ENTRIES // len(self.runs.y) ** 2)
-        theta, loss, gradient, curvature = Score.joined(*(self.likelihood(p, self.profile) for p in theta.split(size)))
+        theta, loss, gradient, curvature = Evaluation.joined(
+            *(self.likelihood(p, self.profile) for p in theta.split(size))
+        )
         centre, penalty = self.prior.at(theta)
         offset = theta - centre
         if self.profile:
             offset[:, self.layout["variance"]] = 0.0
         pull = offset @ self.prior.precision
         loss = loss + 0.5 * (pull * offset).sum(-1) + penalty
-        return Score(theta, loss, gradient + pull, curvature + self.prior.precision)
+        return Evaluation(theta, loss, gradient + pull, curvature + self.prior.precision)
 
     def descend(
         self, starts: Tensor, free: Tensor, max_steps: int, hopeless: float = _HOPELESS, to_beat: float = math.inf
-    ) -> Score:
+    ) -> Evaluation:
         """Newton steps from each start, in the `free` entries."""
         tolerance = 0.03 + len(self.runs.y) / 1500  # in log density; the same gain matters less among more runs
         limits = {"tolerance": tolerance, "hopeless": hopeless, "to_beat": to_beat}
         return minimise(self, starts, free, self.prior.bounds, max_steps=max_steps, **limits)
 
-    def modes(self, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Score:
+    def modes(self, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Evaluation:
         """The best one or two distinct posterior modes that the starts lead to."""
         starts = torch.where(self.free, starts, self.start)
         found = self.descend(starts, self.free, max_steps, to_beat=to_beat)
@@ -131,7 +133,7 @@ class ParameterPosterior:
         theta[:, self.orders] = orders.log1p()
         return theta
 
-    def log_evidence(self, score: Score, free: Tensor | None = None) -> Tensor:
+    def log_evidence(self, score: Evaluation, free: Tensor | None = None) -> Tensor:
         """Laplace's approximation, up to a constant. A learned order that `free` holds fixed counts as given."""
         free = (self.free if free is None else free).expand(score.theta.shape)
         log_volume = -0.5 * torch.linalg.slogdet(restricted(score.curvature, free)).logabsdet
@@ -140,7 +142,7 @@ class ParameterPosterior:
         log_volume = log_volume - (self.prior.widths.log() * free).sum(-1)  # relative to the prior's
         return log_volume - score.loss + (refund * ~free[:, self.orders]).sum(-1)
 
-    def spread(self, score: Score, free: Tensor) -> Tensor:
+    def spread(self, score: Evaluation, free: Tensor) -> Tensor:
         """The covariance of `theta` about each mode, `b x k x k`."""
         free = free.expand(score.theta.shape)
         return torch.linalg.inv_ex(restricted(score.curvature, free)).inverse * free[:, None] * free[..., None]
@@ -148,5 +150,5 @@ class ParameterPosterior:
     def process_at(self, theta: Tensor, runs: Runs | None = None) -> Posterior:
         """The posterior of the outputs at one parameter vector, by default given all the runs."""
         one = theta.new_ones(1)
-        members = Members(theta[None], one, one)
+        members = HyperparameterSamples(theta[None], one, one)
         return Posterior(self.covariance, members, runs or self.runs, Trend(), one.expand(len(self.varied)))

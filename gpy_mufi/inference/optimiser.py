@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from gpy_mufi.kriging.likelihood import Score
+from gpy_mufi.kriging.likelihood import Evaluation
 
 _MAX_STEP = 3.0  # in any entry of theta, which is a factor of 20: the curvature is no guide beyond that
 _FIRST_DAMPING = 0.1
@@ -26,7 +26,7 @@ def restricted(curvature: Tensor, free: Tensor) -> Tensor:
 
 
 def minimise(
-    objective: Callable[[Tensor], Score],
+    objective: Callable[[Tensor], Evaluation],
     starts: Tensor,
     free: Tensor,
     bounds: tuple[Tensor, Tensor],
@@ -35,7 +35,7 @@ def minimise(
     max_steps: int,
     hopeless: float = torch.inf,
     to_beat: float = torch.inf,
-) -> Score:
+) -> Evaluation:
     """Minimise from each of `b x k` starts, moving only where `free` (`k`, or `b x k`) is true.
 
     A start is finished once a step promises less than `tolerance`. It is also given up when it trails the best, or the

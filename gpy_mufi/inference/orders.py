@@ -17,7 +17,7 @@ def leading_orders(posterior: Posterior) -> Tensor:
     covariance, values, z = posterior.covariance, posterior.values, posterior.runs.z
     if not covariance.m:
         return posterior.weights.new_zeros(len(posterior.weights), 0)
-    term, probes = SmoothError(covariance.columns), z[:: math.ceil(len(z) / _PROBES)]
+    term, probes = SmoothError(covariance.spec), z[:: math.ceil(len(z) / _PROBES)]
     pairs = Pairs(covariance.rows(probes[None]), covariance.rows(z[None]))
     halved = []
     for j, only in enumerate(torch.eye(covariance.m).to(z)):

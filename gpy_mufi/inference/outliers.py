@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpy_mufi.inference.search import Search
+from gpy_mufi.inference.search import StructureSearch
 from gpy_mufi.inference.structure import Fit, FitState
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.process import Process
@@ -50,20 +50,20 @@ class Screened(NamedTuple):
     @property
     def log_evidence(self) -> float:
         """In the user's units, so that fits to different runs compare."""
-        return self.fit.log_evidence - self.fit.posterior.likelihood.freedom * math.log(self.scale)
+        return self.fit.log_evidence - self.fit.posterior.likelihood.degrees_of_freedom * math.log(self.scale)
 
 
 class RobustFit:
     """For canonical runs whose outputs and noise are still in the user's units. `trusted` ones are never set aside."""
 
-    def __init__(self, search: Search, runs: Runs, trusted: Tensor) -> None:
+    def __init__(self, search: StructureSearch, runs: Runs, trusted: Tensor) -> None:
         self.search, self.runs, self.trusted = search, runs, trusted.clone()
         n = len(runs.y)
         self.most = max(0, min(int(_MOST_ASIDE * n), n - runs.z.shape[1] - _SPARE_RUNS))
 
     def __call__(self, earlier: FitState | None) -> Screened:
         earlier = self.search.usable(earlier)
-        before = torch.isin(self.runs.y, self.runs.y.new_tensor(earlier.set_aside if earlier else ()))
+        before = torch.isin(self.runs.y, self.runs.y.new_tensor(earlier.outlier_values if earlier else ()))
         best = self._fit((before | self._wild()) & ~self.trusted, earlier)
         for _ in range(_ROUNDS):
             # New suspects come first: a fit that has bent to one is so vague that it would clear all the others.
@@ -73,7 +73,7 @@ class RobustFit:
                 best = self._fit(best.aside & ~back, best.state._replace(searched=0))  # they may need a new structure
             else:
                 break
-        return best._replace(state=best.state._replace(set_aside=self.runs.y[best.aside].tolist()))
+        return best._replace(state=best.state._replace(outlier_values=self.runs.y[best.aside].tolist()))
 
     def _scaled(self, offset: Tensor, scale: Tensor) -> Runs:
         return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2)
@@ -93,7 +93,7 @@ class RobustFit:
 
     def _misses(self, fitted: Screened, rows: Tensor) -> tuple[Tensor, Tensor]:
         """How far some runs lie from a fit without them: in the outputs' spread, and in what would make them wrong."""
-        runs, d = self._scaled(fitted.offset, fitted.scale).select(rows), self.search.columns.d
+        runs, d = self._scaled(fitted.offset, fitted.scale).select(rows), self.search.spec.d
         posterior = fitted.fit.posterior.process_at(fitted.fit.modes.theta[0])
         mean, variance = Process(posterior, None, runs.y.new_zeros(())).moments(runs.z)
         deviations = (variance + posterior.nugget + runs.noise).sqrt()
@@ -112,7 +112,7 @@ class RobustFit:
         cleared = torch.zeros_like(fitted.aside)
         if fitted.aside.any():
             misses, excess = self._misses(fitted, fitted.aside)
-            borne_out = _borne_out(self.runs.select(fitted.aside), misses, self.search.columns.d)
+            borne_out = _borne_out(self.runs.select(fitted.aside), misses, self.search.spec.d)
             self.trusted[fitted.aside] |= borne_out
             cleared[fitted.aside] = borne_out | (excess < 1)
         return cleared

@@ -17,7 +17,7 @@ from gpy_mufi.inference.starts import (
 )
 from gpy_mufi.inference.structure import Fit, FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
-from gpy_mufi.kriging.pairs import Columns
+from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
 
 _FIRST_RUNS, _RUNS_PER_COLUMN = 50, 5  # the starts are compared on this many runs
@@ -30,17 +30,17 @@ _MOST_PARTS, _RUNS_PER_PART = 3, 4  # each part needs so many runs for each of i
 _DECISIVE = 10.0  # parts that gain so much are no stand-in for a rough family, and may be joined by another
 
 
-class Search:
+class StructureSearch:
     """Fits runs of these columns, under what the user has said."""
 
-    def __init__(self, columns: Columns, assumptions: Assumptions, families: Sequence[str]) -> None:
-        self.columns, self.assumptions, self.families = columns, assumptions, families
+    def __init__(self, spec: KernelSpec, assumptions: Assumptions, families: Sequence[str]) -> None:
+        self.spec, self.assumptions, self.families = spec, assumptions, families
 
     def usable(self, earlier: FitState | None) -> FitState | None:
         """An earlier state is only a hint, and may be about another model."""
-        if earlier is None or earlier.family not in self.families or (earlier.proportional and not self.columns.m):
+        if earlier is None or earlier.family not in self.families or (earlier.proportional and not self.spec.m):
             return None
-        return earlier if len(earlier.modes[0]) == earlier.structure.covariance(self.columns).layout.size else None
+        return earlier if len(earlier.modes[0]) == earlier.structure.covariance(self.spec).layout.size else None
 
     def is_warm(self, earlier: FitState | None, count: int) -> bool:
         """Whether an earlier state needs only be followed to so many runs."""
@@ -51,7 +51,7 @@ class Search:
         )
 
     def posterior(self, structure: Structure, runs: Runs) -> ParameterPosterior:
-        return ParameterPosterior(structure.covariance(self.columns), runs, self.assumptions)
+        return ParameterPosterior(structure.covariance(self.spec), runs, self.assumptions)
 
     def descend(
         self,
@@ -91,7 +91,7 @@ class Search:
         return FitState(family, fit.modes.theta.tolist(), diverging, n, parts, proportional), fit
 
     def _first_fit(self, runs: Runs) -> Fit:
-        structure = Structure(self.families[0], proportional=bool(self.columns.d and self.columns.m))
+        structure = Structure(self.families[0], proportional=bool(self.spec.d and self.spec.m))
         few = runs.thinned(_FIRST_RUNS + _RUNS_PER_COLUMN * runs.z.shape[1])
         fit = self.descend(structure, few, first_starts, max_steps=30 if few is runs else 10)
         return self._moved(fit, runs)
@@ -103,7 +103,7 @@ class Search:
     def _roughest(self, fit: Fit) -> Fit:
         """The fit in ever rougher families, for as long as the evidence gains."""
         runs = fit.posterior.runs
-        for family in self.families[1:] if self.columns.d else ():
+        for family in self.families[1:] if self.spec.d else ():
             starts, to_beat = rougher_starts(fit.posterior, _followed(fit, runs)), float(fit.modes.loss[0]) - _ROUGHER
             rival = self.descend(fit.structure._replace(family=family), runs, starts, max_steps=15, to_beat=to_beat)
             if _merit(rival) < _merit(fit):
@@ -113,7 +113,7 @@ class Search:
 
     def _with_more_parts(self, fit: Fit) -> Fit:
         """The fit with ever more additive parts, likewise. Only Gaussian parts keep the criterion's closed form."""
-        runs, d = fit.posterior.runs, self.columns.d
+        runs, d = fit.posterior.runs, self.spec.d
         most = min(_MOST_PARTS, len(runs.y) // (_RUNS_PER_PART * (d + 1)))
         while d and fit.structure.family == "gaussian" and fit.structure.parts < most:
             # One input seldom needs parts, and a ragged error is narrow too. So there a part must win decisively.

@@ -1,12 +1,14 @@
 """Which terms a fit has, and where a fit ended."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from gpy_mufi.inference.evidence import ParameterPosterior
 from gpy_mufi.kriging.covariance import Covariance, recommended_terms
-from gpy_mufi.kriging.likelihood import Score
-from gpy_mufi.kriging.pairs import Columns
+from gpy_mufi.kriging.likelihood import Evaluation
+from gpy_mufi.kriging.pairs import KernelSpec
+
+_STORED_OUTLIERS = "set_aside"  # the key that the journal format gives `outlier_values`
 
 
 class Structure(NamedTuple):
@@ -16,8 +18,8 @@ class Structure(NamedTuple):
     parts: int = 1
     proportional: bool = False
 
-    def covariance(self, columns: Columns) -> Covariance:
-        return Covariance(columns._replace(family=self.family), recommended_terms(self.parts, self.proportional))
+    def covariance(self, spec: KernelSpec) -> Covariance:
+        return Covariance(spec._replace(family=self.family), recommended_terms(self.parts, self.proportional))
 
 
 class Fit(NamedTuple):
@@ -25,7 +27,7 @@ class Fit(NamedTuple):
 
     structure: Structure
     posterior: ParameterPosterior
-    modes: Score
+    modes: Evaluation
 
     @property
     def log_evidence(self) -> float:
@@ -40,7 +42,7 @@ class FitState(NamedTuple):
         modes: Parameter vectors, the best first.
         diverging: For each fidelity, whether the runs speak against convergence.
         searched: The number of runs at the last search from scratch.
-        set_aside: The outputs of the runs that were set aside. Unlike their rows, these hold when runs are inserted.
+        outlier_values: The outputs of the outliers. Unlike their rows, these hold when runs are inserted.
     """
 
     family: str
@@ -49,7 +51,18 @@ class FitState(NamedTuple):
     searched: int
     parts: int = 1
     proportional: bool = False
-    set_aside: Sequence[float] = ()
+    outlier_values: Sequence[float] = ()
+
+    def to_json(self) -> dict[str, Any]:
+        """As a journal stores it."""
+        stored = self._asdict()
+        stored[_STORED_OUTLIERS] = stored.pop("outlier_values")
+        return stored
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> "FitState":
+        fields = dict(stored)
+        return cls(outlier_values=fields.pop(_STORED_OUTLIERS, ()), **fields)
 
     @property
     def structure(self) -> Structure:

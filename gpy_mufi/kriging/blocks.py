@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpy_mufi.kernels.correlation import LEAST_CORRELATION, MATERN, MAX_DECAY, distances, polynomial
 from gpy_mufi.kernels.fidelity import safe_log
-from gpy_mufi.kriging.pairs import Columns, Pairs, Rows
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 
 _BLOCK_ENTRIES = 24_000  # a dozen such blocks fit a second-level cache
 _KEPT_DISTANCES = 50_000_000  # 400 MB; past that they are worked out again at each use
@@ -49,9 +49,9 @@ class Block:
         kept: Whatever a term has worked out from the runs alone, and wants again.
     """
 
-    def __init__(self, columns: Columns, z: Tensor, rows: slice, keep_distances: bool) -> None:
-        self.columns, self.rows, self._z = columns, rows, z[: rows.stop]
-        self.log_t = safe_log(self._z[:, columns.d :]).T.contiguous()[None, :, None, :]
+    def __init__(self, spec: KernelSpec, z: Tensor, rows: slice, keep_distances: bool) -> None:
+        self.spec, self.rows, self._z = spec, rows, z[: rows.stop]
+        self.log_t = safe_log(self._z[:, spec.d :]).T.contiguous()[None, :, None, :]
         self.kept: dict[str, tuple[Tensor, ...]] = {}
         self._distances: Tensor | None = None
         if keep_distances:
@@ -60,12 +60,12 @@ class Block:
     @property
     def pairs(self) -> Pairs:
         """The same entries, as a term's formula takes them."""
-        return Pairs(Rows(self.columns, self._z[None, self.rows]), Rows(self.columns, self._z[None]))
+        return Pairs(Rows(self.spec, self._z[None, self.rows]), Rows(self.spec, self._z[None]))
 
     @cached_property
     def t_distance(self) -> Tensor:
         """`|t − t'|²`."""
-        t = self._z[:, self.columns.d :]
+        t = self._z[:, self.spec.d :]
         return distances("gaussian", t[self.rows], t).sum(0)
 
     def down(self, across: Tensor) -> Tensor:
@@ -77,12 +77,12 @@ class Block:
         return self.down(across) + across
 
     def distances(self) -> Tensor:
-        x = self._z[:, : self.columns.d]
-        return self.columns.distances(x[self.rows], x) if self._distances is None else self._distances
+        x = self._z[:, : self.spec.d]
+        return self.spec.distances(x[self.rows], x) if self._distances is None else self._distances
 
     def correlation(self, name: str, lengthscale: Tensor) -> tuple[Tensor, Callable[[Tensor], Slope]]:
         """`R`, and a function from a term that is a multiple of `R` to its derivatives by the log lengthscales."""
-        h, family = self.distances(), self.columns.family
+        h, family = self.distances(), self.spec.family
         if family == "gaussian":
             weights = lengthscale**-2
             exponent = (-0.5 * weights.flatten(1) @ h.flatten(1)).view(len(weights), 1, *h.shape[1:])
@@ -102,13 +102,13 @@ class Block:
         return value.clamp_min_(LEAST_CORRELATION), slope
 
 
-def lower_triangle(columns: Columns, z: Tensor) -> list[Block]:
+def lower_triangle(spec: KernelSpec, z: Tensor) -> list[Block]:
     """Blocks of about equal size that cover the lower triangle for `n` scaled rows."""
     n, blocks, start = len(z), [], 0
-    keep_distances = n * n * columns.d / 2 < _KEPT_DISTANCES
+    keep_distances = n * n * spec.d / 2 < _KEPT_DISTANCES
     while start < n:
         stop = min(n, math.ceil((start + math.sqrt(start**2 + 4 * _BLOCK_ENTRIES)) / 2))
         with torch.no_grad():
-            blocks.append(Block(columns, z, slice(start, stop), keep_distances))
+            blocks.append(Block(spec, z, slice(start, stop), keep_distances))
         start = stop
     return blocks

@@ -6,14 +6,14 @@ from functools import partial
 
 from torch import Tensor
 
-from gpy_mufi.kriging.pairs import Columns, Pairs, Rows
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import Layout, Parameter, Values
 from gpy_mufi.kriging.rough_error import RoughError
 from gpy_mufi.kriging.smooth_error import SmoothError
 from gpy_mufi.kriging.solution import Solution
 from gpy_mufi.kriging.term import Term
 
-TermMaker = Callable[[Columns], Term]
+TermMaker = Callable[[KernelSpec], Term]
 
 PAPER_TERMS: tuple[TermMaker, ...] = (Solution, RoughError)
 ERROR_TERMS: tuple[TermMaker, ...] = (RoughError, SmoothError)  # of the recommended model
@@ -33,11 +33,11 @@ _OWN = {
 class Covariance:
     """A sum of terms, and the layout of their parameters. Without a fidelity, the error terms are left out."""
 
-    def __init__(self, columns: Columns, terms: Iterable[TermMaker]) -> None:
-        self.columns, self.d, self.m = columns, columns.d, columns.m
-        self.terms = [term for make in terms if not (term := make(columns)).is_error or columns.m]
+    def __init__(self, spec: KernelSpec, terms: Iterable[TermMaker]) -> None:
+        self.spec, self.d, self.m = spec, spec.d, spec.m
+        self.terms = [term for make in terms if not (term := make(spec)).is_error or spec.m]
         parameters = {name: parameter for term in self.terms for name, parameter in term.parameters.items()}
-        self.layout = Layout(_OWN | parameters, columns.d, columns.m)
+        self.layout = Layout(_OWN | parameters, spec.d, spec.m)
         self.parts = [term for term in self.terms if isinstance(term, Solution)]
         self.shared = [name for name, parameter in parameters.items() if parameter.shared]
 
@@ -48,7 +48,7 @@ class Covariance:
 
     def rows(self, z: Tensor) -> Rows:
         """A batch of `c x n x (d + m)` scaled rows, ready to be paired."""
-        return Rows(self.columns, z)
+        return Rows(self.spec, z)
 
     def __call__(self, values: Values, first: Rows, second: Rows) -> Tensor:
         """The `b x c x n1 x n2` covariance, over the variance and without the nugget."""

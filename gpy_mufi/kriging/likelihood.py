@@ -15,7 +15,7 @@ from gpy_mufi.kriging.runs import Runs
 _MIN_VARIANCE = 1e-28  # of standardised outputs: constant data would otherwise have an infinite likelihood
 
 
-class Score(NamedTuple):
+class Evaluation(NamedTuple):
     """A loss to minimise at a batch of `b` parameter vectors. It is infinite where the covariance is singular."""
 
     theta: Tensor
@@ -23,11 +23,11 @@ class Score(NamedTuple):
     gradient: Tensor
     curvature: Tensor
 
-    def select(self, members: Tensor | slice) -> "Score":
-        return Score(*(part[members] for part in self))
+    def select(self, members: Tensor | slice) -> "Evaluation":
+        return Evaluation(*(part[members] for part in self))
 
-    def joined(self, *others: "Score") -> "Score":
-        return Score(*map(torch.cat, zip(self, *others, strict=True))) if others else self
+    def joined(self, *others: "Evaluation") -> "Evaluation":
+        return Evaluation(*map(torch.cat, zip(self, *others, strict=True))) if others else self
 
 
 class RestrictedLikelihood:
@@ -40,12 +40,12 @@ class RestrictedLikelihood:
 
     def __init__(self, covariance: Covariance, runs: Runs) -> None:
         self.covariance, self.runs = covariance, runs
-        self.freedom = len(runs.y) - runs.basis.shape[-1]
+        self.degrees_of_freedom = len(runs.y) - runs.basis.shape[-1]
         self.noisy = bool(runs.noise.any())
-        self.blocks = lower_triangle(covariance.columns, runs.z)
+        self.blocks = lower_triangle(covariance.spec, runs.z)
         self._places: Tensor | None = None  # in `theta`, of the terms' slopes
 
-    def __call__(self, theta: Tensor, profile: bool = True, with_curvature: bool = True) -> Score:
+    def __call__(self, theta: Tensor, profile: bool = True, with_curvature: bool = True) -> Evaluation:
         """The score at `b x k` vectors. With `profile`, and no known noise, the variance is set to its best value."""
         runs, layout = self.runs, self.covariance.layout
         values = layout.values(theta)
@@ -55,9 +55,9 @@ class RestrictedLikelihood:
         misfit = kriging.residual.square().sum(1)
         if profile and not self.noisy:
             theta = theta.clone()
-            theta[:, layout["variance"]] = (misfit / self.freedom).clamp_min(_MIN_VARIANCE).log()
+            theta[:, layout["variance"]] = (misfit / self.degrees_of_freedom).clamp_min(_MIN_VARIANCE).log()
         variance = theta[:, layout["variance"]].exp()
-        deviance = misfit / variance + self.freedom * (2 * math.pi * variance).log()
+        deviance = misfit / variance + self.degrees_of_freedom * (2 * math.pi * variance).log()
         loss = 0.5 * (deviance.squeeze(-1) + kriging.log_determinant())
 
         # The gradient is ½ Σ weights ∘ K_i. The variance and the nugget need no blocks for that.
@@ -65,7 +65,9 @@ class RestrictedLikelihood:
         weights = kriging.precision().baddbmm_(alpha[..., None], alpha[:, None], alpha=-1)
         diagonal = weights.diagonal(dim1=1, dim2=2)
         sums, images = self._contract(slopes, weights, alpha if with_curvature else None)
-        sums[:, layout["variance"]] = self.freedom - misfit / variance - (diagonal * noise).sum(-1, keepdim=True)
+        sums[:, layout["variance"]] = (
+            self.degrees_of_freedom - misfit / variance - (diagonal * noise).sum(-1, keepdim=True)
+        )
         sums[:, layout["nugget"]] = (diagonal * nugget).sum(-1, keepdim=True)
         gradient, curvature = 0.5 * sums, sums.new_zeros(len(theta), 0, 0)
         if images is not None:
@@ -78,7 +80,7 @@ class RestrictedLikelihood:
         if not sound.all():
             theta = theta.nan_to_num(0.0, 0.0, 0.0)
             loss[~sound], gradient[~sound], curvature[~sound] = math.inf, 0.0, 0.0
-        return Score(theta, loss, gradient, curvature)
+        return Evaluation(theta, loss, gradient, curvature)
 
     def _factorise(self, values: Values, diagonal: Tensor) -> tuple[Kriging, Tensor, list[list[Slopes]]]:
         """The factorisation, where it failed, and each block's derivatives."""
@@ -87,7 +89,7 @@ class RestrictedLikelihood:
         matrix, slopes = diagonal.new_zeros(b, n, n), []
         for block in self.blocks:
             entries, derivatives = zip(
-                *(term.with_slopes(shaped, block) for term in self.covariance.terms), strict=True
+                *(term.with_gradients(shaped, block) for term in self.covariance.terms), strict=True
             )
             matrix[:, None, block.rows, : block.rows.stop] = sum(entries[1:], entries[0])
             slopes.append(list(derivatives))

@@ -13,7 +13,7 @@ _FEW_ROWS = 32  # for fewer, finding the distinct levels takes longer than it sa
 _SAME_LABEL = 1e-9  # a smaller distance between the scaled numbers of two labels is rounding
 
 
-class Columns(NamedTuple):
+class KernelSpec(NamedTuple):
     """What a scaled row holds: `d` inputs, correlated by a kernel `family`, and then `m` fidelities.
 
     Any two different values of one of the `categories`, which are places among the inputs, are at distance 1.
@@ -35,9 +35,9 @@ class Columns(NamedTuple):
 class Rows:
     """A batch of `c x n` scaled rows `z`, which are inputs `x` and fidelities `t`."""
 
-    def __init__(self, columns: Columns, z: Tensor) -> None:
-        self.columns, self.z = columns, z
-        self.x, self.t = z[..., : columns.d], z[..., columns.d :]
+    def __init__(self, spec: KernelSpec, z: Tensor) -> None:
+        self.spec, self.z = spec, z
+        self.x, self.t = z[..., : spec.d], z[..., spec.d :]
 
     @property
     def exact(self) -> bool:
@@ -61,18 +61,18 @@ class Pairs:
     """Each of `c x n1` rows with each of `c x n2` rows. For `b` parameter sets, results are `b x c x n1 x n2`."""
 
     def __init__(self, first: Rows, second: Rows) -> None:
-        self.first, self.second, self.columns = first, second, first.columns
+        self.first, self.second, self.spec = first, second, first.spec
         self.on_diagonal = first is second and first.z.shape[1] == 1
 
     @cached_property
     def _distances(self) -> Tensor:
-        return self.columns.distances(self.first.x, self.second.x)
+        return self.spec.distances(self.first.x, self.second.x)
 
     def correlation(self, lengthscale: Tensor) -> Tensor:
         """`R(x, x')` at `b x d` lengthscales."""
         if self.on_diagonal:
             return lengthscale.new_ones(1, self.first.z.shape[0], 1, 1)
-        return correlation(self.columns.family, self._distances, lengthscale[:, None])
+        return correlation(self.spec.family, self._distances, lengthscale[:, None])
 
     def along(self, function: Callable[..., Tensor], *parameters: Tensor) -> Tensor:
         """`function(t, t', *parameters)`, worked out once for each pair of levels.

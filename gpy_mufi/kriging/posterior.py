@@ -21,7 +21,7 @@ from gpy_mufi.kriging.trend import Trend
 _CHUNK_ENTRIES = 1_000_000
 
 
-class Members(NamedTuple):
+class HyperparameterSamples(NamedTuple):
     """`b x k` parameter vectors, their `b` weights, and a factor on each one's posterior variance."""
 
     theta: Tensor
@@ -29,7 +29,7 @@ class Members(NamedTuple):
     inflation: Tensor
 
 
-class Sites(NamedTuple):
+class PointFeatures(NamedTuple):
     """What the posterior knows of `... x q` scaled rows. For each of `b` members, with `k` the prior covariance:
 
     Attributes:
@@ -47,21 +47,23 @@ class Sites(NamedTuple):
 class Posterior:
     """The process given the training runs. It never changes, so copies of a model share it."""
 
-    def __init__(self, covariance: Covariance, members: Members, runs: Runs, trend: Trend, order: Tensor) -> None:
+    def __init__(
+        self, covariance: Covariance, members: HyperparameterSamples, runs: Runs, trend: Trend, order: Tensor
+    ) -> None:
         self.covariance, self.members, self.runs, self.trend, self.order = covariance, members, runs, trend, order
         self.values = covariance.layout.values(members.theta)
         self.values |= {name: self.values[name][:1] for name in covariance.shared}
         self.weights = members.weights
         self.variances = self.values["variance"].squeeze(-1) * members.inflation
-        self.shares = self.weights * self.variances
-        self.nugget = self.shares @ self.values["nugget"].squeeze(-1)
+        self.weighted_variances = self.weights * self.variances
+        self.nugget = self.weighted_variances @ self.values["nugget"].squeeze(-1)
         n, p = runs.basis.shape
         self.chunk = max(16, _CHUNK_ENTRIES // (len(self.weights) * n * max(covariance.d, covariance.m, 2)))
         self._run_rows = covariance.rows(runs.z[None])
         matrix = torch.cat([self.with_runs(z) for z in runs.z.split(self.chunk)], 1)
         matrix.diagonal(dim1=1, dim2=2).add_(self.values["nugget"] + runs.noise / self.values["variance"])
         self.kriging = Kriging.of(matrix, runs.basis, runs.y)
-        shares = self.shares[:, None]
+        shares = self.weighted_variances[:, None]
         self.signs = torch.cat([-shares.expand(-1, n), shares.expand(-1, p), self.weights[:, None]], -1)
 
     def __deepcopy__(self, memo: Any) -> "Posterior":
@@ -80,14 +82,14 @@ class Posterior:
         mean = self.weights @ means.squeeze(-1)
         return mean, torch.cat([white, trend, means - mean[:, None]], -1).transpose(0, 1)
 
-    def at(self, z: Tensor) -> Sites:
+    def at(self, z: Tensor) -> PointFeatures:
         flat = z.flatten(0, -2)
         chunks = [flat] if flat.shape[0] <= self.chunk else flat.split(self.chunk)
         parts = [self._project(self.with_runs(rows), self.trend.basis(rows, self.order)) for rows in chunks]
         mean, features = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
-        return Sites(z, mean.reshape(z.shape[:-1]), features.reshape(*z.shape[:-1], *features.shape[1:]))
+        return PointFeatures(z, mean.reshape(z.shape[:-1]), features.reshape(*z.shape[:-1], *features.shape[1:]))
 
-    def run_weights(self, sites: Sites) -> Tensor:
+    def run_weights(self, sites: PointFeatures) -> Tensor:
         """Each member's kriging weights on the runs' outputs, for `c` sites, as `b x c x n`."""
         white, trend, _ = sites.features.transpose(0, 1).split([*self.runs.basis.shape, 1], -1)
         return self.kriging.back_substitute(white.mT + self.kriging.span @ trend.mT).mT
@@ -96,15 +98,15 @@ class Posterior:
         batch = torch.broadcast_shapes(z1.shape[:-2], z2.shape[:-2])
         z1, z2 = (z.expand(*batch, -1, -1).reshape(batch.numel(), *z.shape[-2:]) for z in (z1, z2))
         members = self.covariance(self.values, self.covariance.rows(z1), self.covariance.rows(z2))
-        return (self.shares @ members.flatten(1)).view(*batch, *members.shape[-2:])
+        return (self.weighted_variances @ members.flatten(1)).view(*batch, *members.shape[-2:])
 
-    def between(self, first: Sites, second: Sites) -> Tensor:
+    def between(self, first: PointFeatures, second: PointFeatures) -> Tensor:
         """The posterior covariance."""
         explained = first.features.flatten(-2) @ (second.features * self.signs).flatten(-2).mT
         return self.prior(first.z, second.z) + explained
 
-    def variance(self, sites: Sites) -> Tensor:
-        prior = self.shares @ self.covariance.diagonal(self.values, sites.z.flatten(0, -2))
+    def variance(self, sites: PointFeatures) -> Tensor:
+        prior = self.weighted_variances @ self.covariance.diagonal(self.values, sites.z.flatten(0, -2))
         return prior.view(sites.mean.shape) + (sites.features.square() * self.signs).sum((-2, -1))
 
     # At t = 0 everything is a combination of the *solution basis*: at each training input the correlation of each part
@@ -123,7 +125,9 @@ class Posterior:
     @property
     def solution_variance(self) -> Tensor:
         """The exact solution's prior variance."""
-        return self.shares @ self.loadings(self.shares.new_zeros(1, self.covariance.m)).sum((1, 2))
+        return self.weighted_variances @ self.loadings(self.weighted_variances.new_zeros(1, self.covariance.m)).sum(
+            (1, 2)
+        )
 
     def features_of(self, values: Tensor) -> Tensor:
         """The features at t = 0, from `c` rows of values of the solution basis. They are linear in those values."""
@@ -132,7 +136,7 @@ class Posterior:
         covariances = sum(kernels[..., i] * self._run_loadings[:, None, :, i] for i in range(parts))
         return self._project(covariances, torch.nn.functional.pad(polynomials, (0, p - polynomials.shape[1])))[1]  # type: ignore[arg-type]
 
-    def expansion(self, sites: Sites) -> tuple[Tensor, Tensor]:
+    def expansion(self, sites: PointFeatures) -> tuple[Tensor, Tensor]:
         """The covariance with the exact solution as `Σ_parts own · R(x, z) + coefficients · basis(x)`.
 
         Returns:
@@ -146,7 +150,7 @@ class Posterior:
         polynomials = solve_triangular(kriging.upper.mT, trend, upper=False, left=False)
         polynomials = (polynomials + departure * kriging.coefficients.mT).sum(0)
         coefficients = torch.cat([kernels.flatten(1), polynomials[:, : len(self.trend.solution_powers(d))]], -1)
-        own = torch.tensordot(self.shares, self.loadings(sites.z.flatten(0, -2)[:, d:]), 1)
+        own = torch.tensordot(self.weighted_variances, self.loadings(sites.z.flatten(0, -2)[:, d:]), 1)
         return own.view(*shape, own.shape[-1]), coefficients.view(*shape, coefficients.shape[-1])
 
     @cached_property

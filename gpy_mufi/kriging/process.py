@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.linalg import solve_triangular
 
 from gpy_mufi.kriging.factorisation import robust_cholesky
-from gpy_mufi.kriging.posterior import Posterior, Sites
+from gpy_mufi.kriging.posterior import PointFeatures, Posterior
 
 _ROUNDING = 1e-16  # a variance is a difference of terms the size of the prior's, so a smaller share of it is rounding
 _LEAST_NOISE = 100 * torch.finfo(torch.float64).eps  # of a new run, so that no gain is rounding over rounding
@@ -18,13 +18,13 @@ _LEAST_NOISE = 100 * torch.finfo(torch.float64).eps  # of a new run, so that no 
 class Update:
     """Further runs on top of a posterior. Their batch dimensions broadcast."""
 
-    def __init__(self, posterior: Posterior, sites: Sites, y: Tensor, noise: Tensor) -> None:
+    def __init__(self, posterior: Posterior, sites: PointFeatures, y: Tensor, noise: Tensor) -> None:
         self.posterior, self.sites, self.y, self.noise = posterior, sites, y, noise
         covariance = posterior.between(sites, sites) + torch.diag_embed(posterior.nugget + noise)
-        self.root, _ = robust_cholesky(covariance, posterior.shares.sum().detach())
-        self.surprise = solve_triangular(self.root, (y - sites.mean).unsqueeze(-1), upper=False)
+        self.root, _ = robust_cholesky(covariance, posterior.weighted_variances.sum().detach())
+        self.whitened_residual = solve_triangular(self.root, (y - sites.mean).unsqueeze(-1), upper=False)
 
-    def links(self, sites: Sites) -> Tensor:
+    def whitened_covariance(self, sites: PointFeatures) -> Tensor:
         """The whitened covariance of `q` sites with the `e` further runs, `... x q x e`."""
         covariance = self.posterior.between(sites, self.sites)
         return solve_triangular(self.root.mT, covariance, upper=True, left=False)
@@ -55,7 +55,7 @@ class Process:
         y = self.moments(z)[0] if y is None else y
         noise = self.known_noise.expand(len(z)) if noise is None else noise
         if old is not None:
-            sites = Sites(*map(torch.cat, zip(old.sites, sites, strict=True)))
+            sites = PointFeatures(*map(torch.cat, zip(old.sites, sites, strict=True)))
             y, noise = torch.cat([old.y, y]), torch.cat([old.noise, noise])
         return Process(self.posterior, Update(self.posterior, sites, y, noise), self.known_noise)
 
@@ -64,10 +64,10 @@ class Process:
         posterior, sites = self.posterior, self.posterior.at(z)
         mean, spread = sites.mean, posterior.between(sites, sites) if joint else posterior.variance(sites)
         if self.update is not None:
-            links = self.update.links(sites)
-            mean = mean + (links @ self.update.surprise).squeeze(-1)
+            links = self.update.whitened_covariance(sites)
+            mean = mean + (links @ self.update.whitened_residual).squeeze(-1)
             spread = spread - (links @ links.mT if joint else links.square().sum(-1))
-        floor = _ROUNDING * posterior.shares.sum()
+        floor = _ROUNDING * posterior.weighted_variances.sum()
         if joint:
             return mean, spread + torch.diag_embed((floor - spread.diagonal(dim1=-2, dim2=-1)).clamp_min(0))
         return mean, spread.clamp_min(floor)
@@ -78,14 +78,14 @@ class Process:
             return self.posterior.mean(z)
         return torch.cat([self.moments(rows)[0] for rows in z.split(self.posterior.chunk)])
 
-    def innovations(self, sites: Sites) -> tuple[Tensor | None, Callable[[Tensor], Tensor]]:
+    def innovations(self, sites: PointFeatures) -> tuple[Tensor | None, Callable[[Tensor], Tensor]]:
         """For `c x q` new runs: their links to the further runs, and what whitens `c x q x k` covariances with them."""
         posterior, q = self.posterior, sites.mean.shape[-1]
         covariance = posterior.variance(sites)[..., None] if q == 1 else posterior.between(sites, sites)
-        links = None if self.update is None else self.update.links(sites)
+        links = None if self.update is None else self.update.whitened_covariance(sites)
         if links is not None:
             covariance = covariance - links @ links.mT
-        prior = posterior.shares.sum()
+        prior = posterior.weighted_variances.sum()
         noise = self.run_noise.clamp_min(_LEAST_NOISE * prior)
         if q == 1:
             return links, (covariance.clamp_min(0) + noise).rsqrt().mul
@@ -97,5 +97,7 @@ class Process:
         first, second = self.posterior.at(z1), self.posterior.at(z2)
         covariance = self.posterior.between(first, second)
         return (
-            covariance if self.update is None else covariance - self.update.links(first) @ self.update.links(second).mT
+            covariance
+            if self.update is None
+            else covariance - self.update.whitened_covariance(first) @ self.update.whitened_covariance(second).mT
         )

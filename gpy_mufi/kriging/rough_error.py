@@ -8,7 +8,7 @@ from torch import Tensor
 from gpy_mufi.kernels.correlation import MAX_DECAY
 from gpy_mufi.kernels.fidelity import NO_DISTANCE, SAME_LEVEL, lifted_brownian, lifted_brownian_variance
 from gpy_mufi.kriging.blocks import Block, Slope, Slopes, total
-from gpy_mufi.kriging.pairs import Columns, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import LENGTHSCALE_BOUNDS, LOG1P, LOGIT, Parameter, Values
 from gpy_mufi.kriging.term import Term
 
@@ -20,11 +20,11 @@ _SCALE_STARTS = {"smooth": -3.0, "ragged": 3.0, "first order": -3.0, "fourth ord
 class RoughError(Term):
     """`R(x, x'; error_lengthscale) · K_γ(t, t'; error_scale, error_order)`, with the lifted Brownian kernel."""
 
-    def __init__(self, columns: Columns) -> None:
-        super().__init__(columns)
+    def __init__(self, spec: KernelSpec) -> None:
+        super().__init__(spec)
         # What is irregular tends to fade more slowly, but a few grids alone cannot overrule a slower order.
 
-        lag = -0.2 if columns.d else 0.0
+        lag = -0.2 if spec.d else 0.0
         self.parameters = {
             "error_lengthscale": Parameter(
                 "input", -0.7, 1.2, LENGTHSCALE_BOUNDS, "lengthscale", starts={"ragged": -1.5}
@@ -32,7 +32,7 @@ class RoughError(Term):
             "error_scale": Parameter(
                 "fidelity", -4.0, 4.0, (-45.0, 25.0), "smooth_scale", starts=_SCALE_STARTS, unvaried=-30.0
             ),
-            "gamma": Parameter(1, 0.0, 1.0 if columns.d else 1.5, GAMMA_BOUNDS, link=LOGIT, starts={"ragged": -1.0}),
+            "gamma": Parameter(1, 0.0, 1.0 if spec.d else 1.5, GAMMA_BOUNDS, link=LOGIT, starts={"ragged": -1.0}),
             "error_order": Parameter("fidelity", lag, 0.25, _ORDER_BOUNDS, "order", LOG1P),
         }
 
@@ -41,7 +41,7 @@ class RoughError(Term):
         along = pairs.along(kernel, values["error_scale"], values["error_order"], values["gamma"])
         return pairs.correlation(values["error_lengthscale"]) * along
 
-    def with_slopes(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
         """`K_γ` is `own(t) + own(t') − apart(t, t')`, and each of the three is a `_norm` over the fidelities."""
         gamma, order = values["gamma"], values["error_order"]
         gap, log_coarser = _gaps(block)
@@ -62,7 +62,7 @@ class RoughError(Term):
                 by_gamma.sub_(block.both(own_by_gamma).sub_(apart_by_gamma), alpha=0.5)
             by_order = block.both(2 * own_by_logs * block.log_t)
             by_order.addcmul_(apart_by_logs, pull.add_(log_coarser), value=-2)
-            by_scale = along if self.columns.m == 1 else block.both(own_by_logs).sub_(apart_by_logs)
+            by_scale = along if self.spec.m == 1 else block.both(own_by_logs).sub_(apart_by_logs)
             return [
                 shape_slope(value),
                 Slope("error_scale", by_scale, shape),

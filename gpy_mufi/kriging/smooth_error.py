@@ -8,7 +8,7 @@ from torch import Tensor
 from gpy_mufi.kernels.correlation import MAX_DECAY
 from gpy_mufi.kernels.fidelity import safe_log, sum_last
 from gpy_mufi.kriging.blocks import Block, Slope, Slopes, total
-from gpy_mufi.kriging.pairs import Columns, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import LENGTHSCALE_BOUNDS, LOG1P, Parameter, Values
 from gpy_mufi.kriging.term import Term
 
@@ -42,11 +42,11 @@ class SmoothError(Term):
         (1 + R(x, x'; smooth_lengthscale)) / 2 · Σ_j smooth_scale_j · [w_j · exp(−bend |t − t'|² / 2) + slow_j · √w_j]
     """
 
-    def __init__(self, columns: Columns) -> None:
-        super().__init__(columns)
+    def __init__(self, spec: KernelSpec) -> None:
+        super().__init__(spec)
         # Without inputs nothing varies but the error, so the outputs' spread is the error's.
-        centre, width = (-4.0, 5.0) if columns.d else (2.0, 3.0)
-        bend = -1.5 if columns.d else -2.2  # a series of a few grids cannot tell a larger one from another order
+        centre, width = (-4.0, 5.0) if spec.d else (2.0, 3.0)
+        bend = -1.5 if spec.d else -2.2  # a series of a few grids cannot tell a larger one from another order
         scale_starts = {"first order": 2.0, "fourth order": -4.0}
         self.parameters = {
             "smooth_lengthscale": Parameter(
@@ -62,7 +62,7 @@ class SmoothError(Term):
         along = pairs.along(_along, values["smooth_scale"], values["order"], values["bend"], values["slow"])
         return (1 + pairs.correlation(values["smooth_lengthscale"])) * along
 
-    def with_slopes(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
         shape, shape_slope = block.correlation("smooth_lengthscale", values["smooth_lengthscale"])
         own = torch.exp(values["order"] / 2 * block.log_t)
         root = block.down(own) * own

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpy_mufi.kernels.fidelity import safe_log, sum_last
 from gpy_mufi.kriging.blocks import Block, Slope, Slopes, total
-from gpy_mufi.kriging.pairs import Columns, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import IDENTITY, LENGTHSCALE_BOUNDS, Parameter, Values
 from gpy_mufi.kriging.term import Term
 
@@ -30,11 +30,11 @@ class Solution(Term):
 
     is_error = False
 
-    def __init__(self, columns: Columns, part: int = 0, parts: int = 1, proportional: bool = False) -> None:
-        super().__init__(columns)
+    def __init__(self, spec: KernelSpec, part: int = 0, parts: int = 1, proportional: bool = False) -> None:
+        super().__init__(spec)
         self.part, self.proportional = part, proportional
         self.lengthscale, self.share, self.ratio = (part_name(name, part) for name in ("lengthscale", "share", "ratio"))
-        centre = 0.5 * math.log(max(columns.d, 1))  # distances grow with the root of d
+        centre = 0.5 * math.log(max(spec.d, 1))  # distances grow with the root of d
         centre, width = (centre, 1.2) if parts == 1 else (centre + 0.5, 1.8)  # each of several ignores some inputs
         starts = {"first order": -0.7}
         parameters = {
@@ -62,7 +62,7 @@ class Solution(Term):
         ratio, order = values[self.ratio][:, None, None], values["order"][:, None, None]
         return value * _gain(pairs.first.t, ratio, order)[..., None] * _gain(pairs.second.t, ratio, order)[..., None, :]
 
-    def with_slopes(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
         exact, slope = block.correlation(self.lengthscale, values[self.lengthscale])
         if self.part:
             exact.mul_(values[self.share])

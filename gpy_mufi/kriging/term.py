@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.kriging.blocks import Block, Slope, Slopes
-from gpy_mufi.kriging.pairs import Columns, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import Parameter, Values
 
 
@@ -22,14 +22,14 @@ class Term:
     parameters: Mapping[str, Parameter]
     is_error = True
 
-    def __init__(self, columns: Columns) -> None:
-        self.columns = columns
+    def __init__(self, spec: KernelSpec) -> None:
+        self.spec = spec
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
         """The term between pairs of rows, `b x c x n1 x n2`. It must be differentiable in the values and the rows."""
         raise NotImplementedError
 
-    def with_slopes(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
         """The term on a block of the training covariance, and its derivatives. Values are `b x size x 1 x 1`.
 
         These come from autograd. A subclass may write them out for speed.

@@ -79,8 +79,8 @@ class KrigingModel(DescribedGP):
     def log_likelihood(self) -> Tensor:
         """The restricted log likelihood of the runs in the user's units, differentiable in the parameters."""
         likelihood = self.restricted_likelihood()
-        loss = likelihood.differentiable_loss(self.members().theta[:1]).squeeze(0)
-        return -loss - likelihood.freedom * self.output_scale.log()
+        loss = likelihood.differentiable_loss(self.hyperparameter_samples().theta[:1]).squeeze(0)
+        return -loss - likelihood.degrees_of_freedom * self.output_scale.log()
 
     def _run_noise(self) -> Tensor:
         """All the noise variance of a new run, the nugget included, in the user's units."""
@@ -264,7 +264,7 @@ class KrigingModel(DescribedGP):
             rmse=math.sqrt((slopes**2 * both.variance[:, 1]).mean()),
             order=dict(zip(self.fidelity_names, orders, strict=False)),
             gamma=float(posterior.weights @ posterior.values["gamma"]) if "gamma" in posterior.values else None,
-            kernel=posterior.covariance.columns.family,
+            kernel=posterior.covariance.spec.family,
             lengthscale=dict(zip(self.input_names, shortest, strict=False)),
             noise=0.0 if self.deterministic else float(self._run_noise().sqrt() * slopes.mean()),
             t=dict(zip(self.fidelity_names, t.tolist(), strict=True)),

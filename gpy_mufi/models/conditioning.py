@@ -17,7 +17,7 @@ from torch import Tensor
 from gpy_mufi.kernels.correlation import log_constraint
 from gpy_mufi.kriging.covariance import Covariance
 from gpy_mufi.kriging.likelihood import RestrictedLikelihood
-from gpy_mufi.kriging.posterior import Members, Posterior
+from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.process import Process, Update
 from gpy_mufi.kriging.runs import Runs, standardisation
 from gpy_mufi.kriging.trend import Trend
@@ -100,9 +100,13 @@ class ConditionedGP(ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         """The terms of the prior, on scaled rows."""
         raise NotImplementedError
 
-    def members(self) -> Members:
+    def hyperparameter_samples(self) -> HyperparameterSamples:
         """The weighted parameter sets of the fit."""
         raise NotImplementedError
+
+    def members(self) -> HyperparameterSamples:
+        """The same as `hyperparameter_samples`."""
+        return self.hyperparameter_samples()
 
     def _trend_order(self) -> Tensor:
         return self.output_scale.new_ones(self.domain.m)
@@ -164,7 +168,7 @@ class ConditionedGP(ExactGP, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         return self._cached("likelihood", build, with_parameters=False)
 
     def _posterior_of(self, runs: Runs) -> Posterior:
-        return Posterior(self.covariance(), self.members(), runs, self.trend, self._trend_order())
+        return Posterior(self.covariance(), self.hyperparameter_samples(), runs, self.trend, self._trend_order())
 
     def _build_process(self, posterior: Posterior | None = None) -> Process:
         posterior, update = posterior or self._posterior_of(self.scaled_runs(self._num_base)), None

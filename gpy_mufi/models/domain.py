@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.quasirandom import SobolEngine
 
 from gpy_mufi.checks import check_size
-from gpy_mufi.kriging.pairs import Columns
+from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.models.arrays import as_float64, by_name, labels_of
 from gpy_mufi.spaces.design_space import DesignSpace
 
@@ -151,9 +151,9 @@ class Domain(torch.nn.Module):
         """Whether the inputs count evenly over the model's unit cube."""
         return self.input_transform is None and (self.given_space is None or self.given_space.is_box)
 
-    def columns(self, family: str) -> Columns:
+    def kernel_spec(self, family: str) -> KernelSpec:
         inputs = self.given_space.inputs.values() if self.given_space else ()
-        return Columns(family, self.d, self.m, tuple(i for i, one in enumerate(inputs) if one.labels))
+        return KernelSpec(family, self.d, self.m, tuple(i for i, one in enumerate(inputs) if one.labels))
 
     def check(self, name: str, X: Tensor) -> None:
         """Refuse rows that the model has no meaning for."""
@@ -269,7 +269,7 @@ class Domain(torch.nn.Module):
             destination[prefix + name] = torch.tensor([i in columns for i in range(self.d + self.m)])
 
     def _category_columns(self) -> list[int]:
-        return [self.inputs[i] for i in self.columns("gaussian").categories]
+        return [self.inputs[i] for i in self.kernel_spec("gaussian").categories]
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         logs, categories = (state_dict.pop(prefix + name, None) for name in ("log_scale", "category"))

@@ -16,8 +16,8 @@ from torch import Tensor
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kernels.fidelity import Numbers, positive
 from gpy_mufi.kriging.covariance import PAPER_TERMS, Covariance
-from gpy_mufi.kriging.plugged import PluggedError, WholeKernel
-from gpy_mufi.kriging.posterior import Members
+from gpy_mufi.kriging.custom import CustomError, WholeKernel
+from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.solution import Solution
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models.base import KrigingModel
@@ -141,10 +141,12 @@ class MuFiGP(KrigingModel):
         reading = self._reading()
         if reading.family is None:
             whole = partial(WholeKernel, kernel=self.covar_module, variance=self._solution_variance())
-            return Covariance(self.domain.columns(type(self.covar_module).__name__), [whole])
+            return Covariance(self.domain.kernel_spec(type(self.covar_module).__name__), [whole])
         if reading.along is None or reading.is_lifted_brownian:
-            return Covariance(self.domain.columns(reading.family), PAPER_TERMS)
-        return Covariance(self.domain.columns(reading.family), (Solution, partial(PluggedError, kernel=reading.along)))
+            return Covariance(self.domain.kernel_spec(reading.family), PAPER_TERMS)
+        return Covariance(
+            self.domain.kernel_spec(reading.family), (Solution, partial(CustomError, kernel=reading.along))
+        )
 
     def _trend_order(self) -> Tensor:
         return self.order.clone()
@@ -166,12 +168,12 @@ class MuFiGP(KrigingModel):
         nugget, noise = self.output_scale.new_tensor([max(self.nugget, 1e-300)]), self._learned_noise
         return nugget if noise is None else nugget + noise.get() / (self.output_scale**2 * variance)
 
-    def members(self) -> Members:
+    def hyperparameter_samples(self) -> HyperparameterSamples:
         reading = self._reading()
         entries = {"variance": self._solution_variance().log()} if reading.family is None else reading.entries()
         nugget = self._relative_nugget(entries["variance"].exp())
         theta = self.covariance().layout.vector(entries | {"nugget": nugget.log()}, nugget)[None]
-        return Members(theta, theta.new_ones(1), theta.new_ones(1))
+        return HyperparameterSamples(theta, theta.new_ones(1), theta.new_ones(1))
 
     def _prior_covariance(self, z: Tensor) -> Any:
         return self.covar_module(z)
@@ -210,7 +212,7 @@ class MuFiGP(KrigingModel):
         reading, noise, likelihood = self._reading(), self._learned_noise, self.restricted_likelihood()
         learned = reading.learned() | {"nugget": noise is not None and noise.raw.requires_grad}
         entries = likelihood.covariance.layout.split(
-            newton_fit(likelihood, self.members().theta[0], learned, self.nugget)
+            newton_fit(likelihood, self.hyperparameter_samples().theta[0], learned, self.nugget)
         )
         reading.assign(entries)
         if noise is not None and learned["nugget"]:

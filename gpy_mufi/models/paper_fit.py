@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpy_mufi.inference.optimiser import minimise
 from gpy_mufi.kriging.factorisation import Kriging, robust_cholesky
-from gpy_mufi.kriging.likelihood import RestrictedLikelihood, Score
+from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.runs import Runs
 
 # With no priors to hold them, these are searched in a narrower box than their terms allow.
@@ -36,11 +36,11 @@ def newton_fit(likelihood: RestrictedLikelihood, present: Tensor, learned: Mappi
         guess = {"lengthscale": length * root_d, "error_lengthscale": error_length * root_d}
         guess |= {"error_scale": scale, "gamma": gamma / (1 - gamma), "nugget": scale}
         start = layout.vector(guess, present, default=1.0).log()
-        if "plugged" in layout:
-            start[layout["plugged"].start] = math.log(scale)  # the output scale comes first
+        if "custom" in layout:
+            start[layout["custom"].start] = math.log(scale)  # the output scale comes first
         starts.append(torch.where(free, start, present))
 
-    def objective(theta: Tensor) -> Score:
+    def objective(theta: Tensor) -> Evaluation:
         return likelihood(theta, profile=bool(free[layout["variance"]]))
 
     found = minimise(objective, torch.stack(starts), free, bounds, tolerance=1e-5, max_steps=100, hopeless=5)

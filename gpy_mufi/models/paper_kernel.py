@@ -126,7 +126,7 @@ class Reading:
         entries = {name: handle.get().log() for name, handle in self.handles.items()}
         if self.is_lifted_brownian:
             return entries | {"gamma": self.along.raw_gamma, "error_order": self.along.order.log1p()}
-        return entries if self.along is None else entries | {"plugged": parameters_to_vector(self.along.parameters())}
+        return entries if self.along is None else entries | {"custom": parameters_to_vector(self.along.parameters())}
 
     def learned(self) -> dict[str, Any]:
         """Whether each of those entries may move."""
@@ -134,7 +134,7 @@ class Reading:
         if self.is_lifted_brownian:
             return flags | {"gamma": self.along.raw_gamma.requires_grad}
         parameters = () if self.along is None else self.along.parameters()
-        return flags | {"plugged": [p.requires_grad for p in parameters for _ in range(p.numel())]}
+        return flags | {"custom": [p.requires_grad for p in parameters for _ in range(p.numel())]}
 
     def assign(self, entries: dict[str, Tensor]) -> None:
         """Set the module from entries of `theta`, as nearly as its constraints allow."""
@@ -146,7 +146,7 @@ class Reading:
         elif self.along is not None:
             parameters = list(self.along.parameters())
             for parameter, value in zip(
-                parameters, entries["plugged"].split([p.numel() for p in parameters]), strict=True
+                parameters, entries["custom"].split([p.numel() for p in parameters]), strict=True
             ):
                 parameter.data.copy_(value.view_as(parameter))
 

@@ -40,13 +40,19 @@ class PosteriorPaths(SamplePath):
             self.weights = directions[:, resolved] / variances[resolved].sqrt() @ normals.to(t)
             sites = process.posterior.at(self.anchors)
             self.on_features = (sites.features * process.posterior.signs).flatten(1).T @ self.weights
-            self.on_links = None if process.update is None else process.update.links(sites).T @ self.weights
+            self.on_links = (
+                None if process.update is None else process.update.whitened_covariance(sites).T @ self.weights
+            )
 
     def _at(self, z: Tensor) -> Tensor:
         posterior, update, sites = self.process.posterior, self.process.update, self.process.posterior.at(z)
         values = sites.mean[:, None] + posterior.prior(z, self.anchors) @ self.weights
         values = values + sites.features.flatten(1) @ self.on_features
-        return values if update is None else values + update.links(sites) @ (update.surprise - self.on_links)
+        return (
+            values
+            if update is None
+            else values + update.whitened_covariance(sites) @ (update.whitened_residual - self.on_links)
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         """All paths at `... x q x (d + m)` rows. As in BoTorch, `sample_shape` broadcasts against the batch."""

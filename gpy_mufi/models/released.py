@@ -10,7 +10,7 @@ _CACHED = {
     "gpy_mufi.models.derivatives": ("Block",),
     "gpy_mufi.models.kriging": ("Kriging",),
     "gpy_mufi.models.likelihood": ("RestrictedLikelihood", "Runs"),
-    "gpy_mufi.models.posterior": ("Posterior", "Sites", "Update"),
+    "gpy_mufi.models.posterior": ("Posterior", "PointFeatures", "Update"),
 }
 
 

@@ -13,12 +13,12 @@ from gpy_mufi.inference.evidence import Assumptions
 from gpy_mufi.inference.orders import leading_orders
 from gpy_mufi.inference.outliers import RobustFit
 from gpy_mufi.inference.priors import Prior
-from gpy_mufi.inference.search import Search
+from gpy_mufi.inference.search import StructureSearch
 from gpy_mufi.inference.structure import FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kernels.fidelity import positive
 from gpy_mufi.kriging.covariance import Covariance
-from gpy_mufi.kriging.posterior import Members
+from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.runs import Runs
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models.base import KrigingModel
@@ -139,10 +139,10 @@ class Surrogate(KrigingModel):
         return Structure(self.kernel, int(self.parts), bool(self.proportional))
 
     def covariance(self) -> Covariance:
-        return self._structure().covariance(self.domain.columns(self.kernel))
+        return self._structure().covariance(self.domain.kernel_spec(self.kernel))
 
-    def members(self) -> Members:
-        return Members(self.theta, self.weights, self.inflation)
+    def hyperparameter_samples(self) -> HyperparameterSamples:
+        return HyperparameterSamples(self.theta, self.weights, self.inflation)
 
     def fit_state(self) -> FitState | None:
         """Where the last fit ended, or None before the first."""
@@ -171,7 +171,9 @@ class Surrogate(KrigingModel):
         rows = rows[~torch.isin(rows, rows.new_tensor(excluded))]
         assumptions = Assumptions(self.given_order, self._noisy, converges=not self.screens)
         robust_fit = RobustFit(
-            Search(self.domain.columns(self.kernel), assumptions, self._families), runs.select(rows), trusted[rows]
+            StructureSearch(self.domain.kernel_spec(self.kernel), assumptions, self._families),
+            runs.select(rows),
+            trusted[rows],
         )
         state, fit, aside, self.output_offset, self.output_scale = robust_fit(earlier)
 

@@ -9,14 +9,15 @@ from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators.attempt import Attempt, Execution
 from gpy_mufi.simulators.contents import Contents
-from gpy_mufi.simulators.doubts import mistyped
 from gpy_mufi.simulators.placeholders import Value
 from gpy_mufi.simulators.process import Jobs, OnStep
 from gpy_mufi.simulators.recipe import Recipe
 from gpy_mufi.simulators.steps import strings
 from gpy_mufi.simulators.threads import Threads
+from gpy_mufi.simulators.typos import mistyped
 
 Name = str | os.PathLike[str]
 
@@ -120,11 +121,16 @@ class Command:
         if unused := [name for name in self._recipe.unused(names) if name in names]:
             warnings.warn(f"The solver is never given {', '.join(unused)}. Add {{{unused[0]}}} to it.", stacklevel=4)
 
-    def doubts(self, names: Collection[str]) -> list[str]:
-        """Sentences on placeholders that look mistyped, and on inputs, fidelities and derived names never used."""
+    def diagnostics(self, names: Collection[str]) -> list[Diagnostic]:
+        """On placeholders that look mistyped, and on inputs, fidelities and derived names never used."""
         texts, placeholders = self._recipe.given_texts(), self._recipe.placeholders
         unused = [f"The solver is never given {name}. Add {{{name}}} to it." for name in self._recipe.unused(names)]
-        return mistyped(texts, placeholders.known(names), placeholders.used(texts, names)) + unused
+        typos = mistyped(texts, placeholders.known(names), placeholders.used(texts, names))
+        return [Diagnostic("placeholder", message) for message in typos + unused]
+
+    def doubts(self, names: Collection[str]) -> list[str]:
+        """The messages of `diagnostics`."""
+        return [diagnostic.message for diagnostic in self.diagnostics(names)]
 
     def fingerprint(self) -> dict[str, str]:
         """A digest of each file that the runs are made with, by its name, and one of "the command"."""

@@ -5,7 +5,7 @@ import torch
 
 from gpy_mufi.kriging.covariance import PAPER_TERMS, Covariance, recommended_terms
 from gpy_mufi.kriging.likelihood import RestrictedLikelihood
-from gpy_mufi.kriging.pairs import Columns
+from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
 
 
@@ -25,7 +25,7 @@ def by_definition(form, runs, theta):
 
 
 def random_case(family, d, m, smooth, n=12):
-    form = Covariance(Columns(family, d, m), recommended_terms(2, proportional=True) if smooth else PAPER_TERMS)
+    form = Covariance(KernelSpec(family, d, m), recommended_terms(2, proportional=True) if smooth else PAPER_TERMS)
     z = torch.rand(n, d + m, dtype=torch.float64)
     z[1, d:], z[2, d:], z[3] = z[0, d:], 0.0, z[4]  # a shared level, an exact run and a repeated row
     runs = Runs(z, torch.randn(n).double(), 0.01 * torch.rand(n).double(), torch.randn(n, 2).double())

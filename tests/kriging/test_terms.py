@@ -6,7 +6,7 @@ import torch
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kriging.blocks import Block
 from gpy_mufi.kriging.covariance import Covariance, recommended_terms
-from gpy_mufi.kriging.pairs import Columns
+from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.parameters import Parameter
 from gpy_mufi.kriging.term import Term
 
@@ -35,9 +35,9 @@ def random_case(columns, n=7):
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("d", "m"), [(2, 1), (1, 2), (0, 1)])
 def test_derivatives_match_autograd(index, family, d, m):
-    covariance, z, theta = random_case(Columns(family, d, m))
-    term, layout, block = covariance.terms[index], covariance.layout, Block(covariance.columns, z, slice(3, 7), True)
-    value, slopes = term.with_slopes({name: v[..., None, None] for name, v in layout.values(theta).items()}, block)
+    covariance, z, theta = random_case(KernelSpec(family, d, m))
+    term, layout, block = covariance.terms[index], covariance.layout, Block(covariance.spec, z, slice(3, 7), True)
+    value, slopes = term.with_gradients({name: v[..., None, None] for name, v in layout.values(theta).items()}, block)
     found = torch.zeros(2, layout.size, 4, 7, dtype=torch.float64)
     for slope in slopes():
         found[:, layout[slope.name]] += slope.parts * slope.common * (1 if slope.scale is None else slope.scale)
@@ -52,7 +52,7 @@ def test_derivatives_match_autograd(index, family, d, m):
 
 @pytest.mark.parametrize("m", [0, 1, 3])
 def test_the_diagonal_and_the_shortcut_over_levels_agree_with_single_entries(m):
-    covariance, z, theta = random_case(Columns("matern52", 2, m), n=40)
+    covariance, z, theta = random_case(KernelSpec("matern52", 2, m), n=40)
     values, rows = covariance.layout.values(theta), covariance.rows(z[None])
     whole = covariance(values, rows, rows)[:, 0]
     torch.testing.assert_close(covariance.diagonal(values, z), whole.diagonal(dim1=1, dim2=2))

@@ -9,7 +9,10 @@ from tests.toys import fit, preset, toy
 
 def test_profiled_variance_matches_the_reference(reference):
     case, model = reference
-    variance = model.restricted_likelihood()(model.members().theta.detach()).theta[0, 0].exp() * model.output_scale**2
+    variance = (
+        model.restricted_likelihood()(model.hyperparameter_samples().theta.detach()).theta[0, 0].exp()
+        * model.output_scale**2
+    )
     assert float(variance) == pytest.approx(case["expected"]["profiled_variance"], rel=case["rtol"], abs=0)
 
 

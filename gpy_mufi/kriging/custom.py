@@ -6,7 +6,7 @@ import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
 
-from gpy_mufi.kriging.pairs import Columns, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import IDENTITY, LENGTHSCALE_BOUNDS, Parameter, Values
 from gpy_mufi.kriging.term import Term
 
@@ -34,19 +34,19 @@ class KernelFunction(torch.nn.Module):
         return torch.stack(results)
 
 
-class PluggedError(Term):
-    """`R(x, x'; error_lengthscale)` times a kernel over the fidelities, whose raw parameters are `plugged`."""
+class CustomError(Term):
+    """`R(x, x'; error_lengthscale)` times a kernel over the fidelities, whose raw parameters are `custom`."""
 
-    def __init__(self, columns: Columns, kernel: Kernel) -> None:
-        super().__init__(columns)
+    def __init__(self, spec: KernelSpec, kernel: Kernel) -> None:
+        super().__init__(spec)
         self.function = KernelFunction(kernel)
         self.parameters = {
             "error_lengthscale": Parameter("input", -0.7, 1.2, LENGTHSCALE_BOUNDS, "lengthscale"),
-            "plugged": Parameter(self.function.size, 0.0, 10.0, (-35.0, 20.0), link=IDENTITY),
+            "custom": Parameter(self.function.size, 0.0, 10.0, (-35.0, 20.0), link=IDENTITY),
         }
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        along = self.function.at(values["plugged"], pairs.first.t, pairs.second.t)
+        along = self.function.at(values["custom"], pairs.first.t, pairs.second.t)
         return pairs.correlation(values["error_lengthscale"]) * along
 
 
@@ -55,8 +55,8 @@ class WholeKernel(Term):
 
     is_error = False
 
-    def __init__(self, columns: Columns, kernel: Kernel, variance: Tensor) -> None:
-        super().__init__(columns)
+    def __init__(self, spec: KernelSpec, kernel: Kernel, variance: Tensor) -> None:
+        super().__init__(spec)
         self.kernel, self.variance, self.parameters = copy.deepcopy(kernel).requires_grad_(False), variance.detach(), {}
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
