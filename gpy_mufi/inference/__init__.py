@@ -1,1 +1,5 @@
-"""From runs to weighted parameter sets: posterior modes, their evidence, and the checks on a fit."""
+"""Bayesian inference for the recommended model: from runs to a few weighted hyperparameter samples.
+
+A fit goes through `outliers`, which calls `search` for the covariance's structure and the posterior modes. `search`
+ends with the test in `divergence`. Then `averaging` places the samples, and `calibration` scales their variances.
+"""

@@ -1,7 +1,9 @@
-"""From posterior modes to a few weighted members that stand for the whole posterior.
+"""Bayesian model averaging over the convergence order, with a few weighted hyperparameter samples.
 
-The prediction at t = 0 hangs on the order more than on anything else, so the members differ mainly in that. They are
-the best mode, a cubature rule around it in the orders, the whole orders nearby, and a rival mode.
+The prediction at t = 0 depends on the order more than on anything else, so the samples differ mainly in that. The
+order's prior is a mixture of a continuous part and point masses on integer orders. The continuous part is covered by
+the best mode, the sigma points of an unscented transform around it, and a second mode if there is one. Each likely
+integer order gets one sample. The weights are Laplace approximations to the evidence.
 """
 
 import itertools
@@ -12,134 +14,136 @@ from torch import Tensor
 
 from gpy_mufi.inference.calibration import variance_factor
 from gpy_mufi.inference.evidence import ParameterPosterior
-from gpy_mufi.inference.priors import WHOLE_ORDERS
+from gpy_mufi.inference.priors import INTEGER_ORDERS
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.runs import LEAST_REFINEMENT
 
-_MOST_MEMBERS, _LEAST_WEIGHT = 6, 0.005  # each member costs a factorisation, and a share of every prediction
-_REFITTED_RUNS = 200  # with more runs the posterior is near enough to normal to place the members without refitting
-_FAR_ORDER = 0.4  # from this distance in log(1 + order), a regression on the order is no guide to the other parameters
-_MOST_REWEIGHTING = 2.0  # in log density, so that one point of the rule cannot take over
-_MOST_WHOLE, _WHOLE_REACH = 3, 4.0  # so many whole orders are tried, within so many posterior deviations
-_RARE_ORDER = 0.8  # a lower order is so rare that its whole rivals are tried however far off
-_DOUBTFUL_ORDERS = (0.05, 0.25, 1.0)  # given equal weight where the runs do not converge
-_LEAST_LOG_VARIANCE = -10.0  # so that outputs which hardly vary do not get an unbounded error
+_MAX_SAMPLES = 6  # each sample costs a factorisation, and a share of every prediction
+_MIN_WEIGHT = 0.005  # a sample of less weight is not worth that cost
+_MAX_RUNS_TO_REFIT = 200  # with more runs the posterior is close enough to normal to place samples without refitting
+_MAX_REGRESSION_STEP = 0.4  # in log(1 + order). Further away, regression on the order predicts the rest poorly
+_MAX_LOG_IMPORTANCE = 2.0  # caps a sigma point's log importance weight, so that no single point dominates
+_MAX_INTEGER_ORDERS = 3  # the combinations of integer orders that are tried, as each costs a refit
+_MAX_INTEGER_DISTANCE = 4.0  # in posterior standard deviations. An integer order further away has no weight
+_RARE_ORDER = 0.8  # a lower estimate is so rare that integer orders are tried at any distance
+_SLOW_ORDERS = (0.05, 0.25, 1.0)  # weighted equally where the runs do not converge, so that intervals are wide
+_MIN_LOG_VARIANCE = -10.0  # so that outputs which hardly vary do not get an unbounded error
 
 
 def average(posterior: ParameterPosterior, modes: Evaluation, diverging: list[bool]) -> HyperparameterSamples:
-    """The members for these modes. They share the best mode's kernel for the exact solution."""
+    """Weighted samples that approximate the posterior. They share the best mode's kernel for the exact solution."""
     free = posterior.free.clone()
     for name in posterior.covariance.shared:
         free[posterior.layout[name]] = False
+    free_but_orders = free.clone()
+    free_but_orders[posterior.orders] = False
     best = modes.select(slice(0, 1))
-    theta, weights = _doubtful(posterior, best, free, diverging) if any(diverging) else _weigh(posterior, modes, free)
+    if any(diverging):
+        theta, weights = _slow_order_samples(posterior, best, free_but_orders, diverging)
+    else:
+        theta, weights = _weighted_samples(posterior, modes, free, free_but_orders)
 
     weights, ranking = (weights / weights.sum()).sort(descending=True, stable=True)
-    count = int((weights[:_MOST_MEMBERS] > _LEAST_WEIGHT).sum())
+    count = int((weights[:_MAX_SAMPLES] > _MIN_WEIGHT).sum())
     theta, weights = theta[ranking[:count]], weights[:count]
     inflation = weights.new_full((count,), variance_factor(posterior, best))
-    return HyperparameterSamples(_with_guessed_errors(posterior, theta), weights / weights.sum(), inflation)
+    _set_unidentified_errors(posterior, theta)
+    return HyperparameterSamples(theta, weights / weights.sum(), inflation)
 
 
-def _without_orders(posterior: ParameterPosterior, free: Tensor) -> Tensor:
-    free = free.clone()
-    free[posterior.orders] = False
-    return free
-
-
-def _doubtful(
-    posterior: ParameterPosterior, best: Evaluation, free: Tensor, diverging: list[bool]
+def _slow_order_samples(
+    posterior: ParameterPosterior, best: Evaluation, free_but_orders: Tensor, diverging: list[bool]
 ) -> tuple[Tensor, Tensor]:
-    """Fits of very slow orders, equally weighted, for runs that do not converge."""
-    orders = best.theta[:, posterior.orders].expm1().repeat(len(_DOUBTFUL_ORDERS), 1)
-    orders[:, diverging] = orders.new_tensor(_DOUBTFUL_ORDERS)[:, None]
-    starts = posterior.with_orders(best.theta, orders)
-    found = posterior.descend(starts, _without_orders(posterior, free), max_steps=10, hopeless=math.inf)
-    return found.theta, found.loss.isfinite().to(orders)
+    """Fits with very low orders for the diverging fidelities, and their equal weights."""
+    orders = best.theta[:, posterior.orders].expm1().repeat(len(_SLOW_ORDERS), 1)
+    orders[:, diverging] = orders.new_tensor(_SLOW_ORDERS)[:, None]
+    fits = posterior.optimise(posterior.with_orders(best.theta, orders), free_but_orders, max_steps=10, margin=math.inf)
+    return fits.theta, fits.loss.isfinite().to(orders)
 
 
-def _weigh(posterior: ParameterPosterior, modes: Evaluation, free: Tensor) -> tuple[Tensor, Tensor]:
-    """The parameter vectors of all candidate members, and their posterior weights."""
-    best, others = modes.select(slice(0, 1)), _without_orders(posterior, free)
-    learned = (free & ~others).nonzero()[:, 0]  # the places of the learned orders in theta
-    k, centre = len(learned), best.theta[0, learned]
-    with_orders = posterior.spread(best, free)[0, learned]
-    among_orders = with_orders[:, learned]
+def _weighted_samples(
+    posterior: ParameterPosterior, modes: Evaluation, free: Tensor, free_but_orders: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The vectors `theta` of all candidate samples, and their posterior weights."""
+    best = modes.select(slice(0, 1))
+    learned = (free & ~free_but_orders).nonzero()[:, 0]  # the indices in `theta` of the learned orders
+    k = len(learned)
+    cross_covariance = posterior.laplace_covariance(best, free)[0, learned]
+    order_mean, order_covariance = best.theta[0, learned], cross_covariance[:, learned]
 
-    rule = _cubature_points(centre, among_orders)
-    wholes, log_masses = _whole_orders(centre, among_orders)
-    regression = torch.linalg.solve(among_orders, with_orders)
-    starts = _moved_to(posterior, best.theta, learned, torch.cat([rule, wholes]), regression)
+    sigma_points = _sigma_points(order_mean, order_covariance)
+    integers, log_masses = _integer_orders(order_mean, order_covariance)
+    regression = torch.linalg.solve(order_covariance, cross_covariance)
+    starts = _conditional_means(posterior, best.theta, learned, torch.cat([sigma_points, integers]), regression)
     starts = torch.cat([starts, torch.where(free, modes.theta[1:], best.theta)])
     if not len(starts):
         return best.theta, torch.ones_like(best.loss)
-    found = posterior.descend(starts, others, max_steps=4 if len(posterior.runs.y) <= _REFITTED_RUNS else 0)
-    groups = [len(rule), len(wholes), len(modes.loss) - 1]
+    max_steps = 4 if len(posterior.runs.y) <= _MAX_RUNS_TO_REFIT else 0
+    fits = posterior.optimise(starts, free_but_orders, max_steps)
+    groups = [len(sigma_points), len(integers), len(modes.loss) - 1]
 
-    # The best mode and the rule share the evidence of the prior's continuous part. Each point of the rule is reweighted
-    # by how far the posterior is from normal there, where its log density would be (k + 2) / 2 below the mode's.
-    log_continuous_mass = k * math.log(1 - sum(WHOLE_ORDERS.values()))
+    # The best mode and the sigma points share the evidence of the prior's continuous part. A sigma point's importance
+    # weight compares the posterior with a normal one, whose log density there would be (k + 2) / 2 below the mode's.
+    log_continuous_mass = k * math.log(1 - sum(INTEGER_ORDERS.values()))
     log_continuous = posterior.log_evidence(best, free) + log_continuous_mass
-    reweighting = (best.loss - found.loss.split(groups)[0] + (k + 2) / 2).clamp_max(_MOST_REWEIGHTING)
+    log_importance = (best.loss - fits.loss.split(groups)[0] + (k + 2) / 2).clamp_max(_MAX_LOG_IMPORTANCE)
     log_weights = [
         log_continuous + math.log(2 / (k + 2)),
-        log_continuous + reweighting - math.log(2 * (k + 2)),
-        posterior.log_evidence(found, others).split(groups)[1] + log_masses,
-        posterior.log_evidence(found, free).split(groups)[2] + log_continuous_mass,
+        log_continuous + log_importance - math.log(2 * (k + 2)),
+        posterior.log_evidence(fits, free_but_orders).split(groups)[1] + log_masses,
+        posterior.log_evidence(fits, free).split(groups)[2] + log_continuous_mass,
     ]
-    return torch.cat([best.theta, found.theta]), torch.cat(log_weights).nan_to_num(-math.inf).softmax(0)
+    return torch.cat([best.theta, fits.theta]), torch.cat(log_weights).nan_to_num(-math.inf).softmax(0)
 
 
-def _cubature_points(centre: Tensor, covariance: Tensor) -> Tensor:
-    """Two points on each principal axis. With the centre, they are a rule of degree 3 or more for a normal law."""
+def _sigma_points(mean: Tensor, covariance: Tensor) -> Tensor:
+    """Two points on each principal axis of a normal distribution. With the mean, they integrate cubics exactly."""
     variances, axes = torch.linalg.eigh(covariance)
-    steps = (axes * ((len(centre) + 2) * variances).sqrt()).T
-    return torch.cat([centre + steps, centre - steps])
+    steps = (axes * ((len(mean) + 2) * variances).sqrt()).T
+    return torch.cat([mean + steps, mean - steps])
 
 
-def _whole_orders(centre: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
-    """The likeliest few combinations of whole orders, as `log(1 + order)`, and their log prior masses."""
-    k = len(centre)
-    if not k:
-        return centre.new_zeros(0, 0), centre.new_zeros(0)
-    table = centre.new_tensor(list(itertools.product(WHOLE_ORDERS.items(), repeat=k)))
+def _integer_orders(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The most probable combinations of integer orders, as `log(1 + order)`, and their log prior masses."""
+    if not len(mean):
+        return mean.new_zeros(0, 0), mean.new_zeros(0)
+    table = mean.new_tensor(list(itertools.product(INTEGER_ORDERS.items(), repeat=len(mean))))
     points, log_masses = table[..., 0].log1p(), table[..., 1].log().sum(-1)
-    offsets = points - centre
+    offsets = points - mean
     squared_distances = (offsets * torch.linalg.solve(covariance, offsets.T).T).sum(-1)
-    chosen = (log_masses - squared_distances / 2).argsort(descending=True)[:_MOST_WHOLE]
-    if centre.min() > math.log1p(_RARE_ORDER):
-        chosen = chosen[squared_distances[chosen] < _WHOLE_REACH**2]
+    chosen = (log_masses - squared_distances / 2).argsort(descending=True)[:_MAX_INTEGER_ORDERS]
+    if mean.min() > math.log1p(_RARE_ORDER):
+        chosen = chosen[squared_distances[chosen] < _MAX_INTEGER_DISTANCE**2]
     return points[chosen], log_masses[chosen]
 
 
-def _moved_to(
+def _conditional_means(
     posterior: ParameterPosterior, best: Tensor, learned: Tensor, targets: Tensor, regression: Tensor
 ) -> Tensor:
-    """The best mode with its learned orders at each target, and its other parameters following them."""
+    """The best mode with its learned orders moved to each target, and the other parameters regressed on them."""
     lower, upper = posterior.prior.bounds
     targets = targets.clamp(lower[learned], upper[learned])
     steps = targets - best[:, learned]
-    starts = best + steps @ regression
-    starts[:, learned] = targets
-    far = steps.abs().sum(-1) > _FAR_ORDER
+    theta = best + steps @ regression
+    theta[:, learned] = targets
+    far = steps.abs().sum(-1) > _MAX_REGRESSION_STEP
     if far.any():
-        starts[far] = posterior.with_orders(best, starts[far][:, posterior.orders].expm1())
-    return starts
-
-
-def _with_guessed_errors(posterior: ParameterPosterior, theta: Tensor) -> Tensor:
-    """Where a fidelity has one level only, or nearly, take its error there to be as large as the outputs' spread."""
-    t = posterior.runs.z[:, posterior.covariance.d :]
-    alone = t.amax(0) <= LEAST_REFINEMENT * t.amin(0)
-    if not alone.any():
-        return theta
-    entries = posterior.layout.split(theta)
-    log_decay = 2 * entries["order"].expm1() * posterior.typical_log_t
-    guess = -entries["variance"].clamp_min(_LEAST_LOG_VARIANCE) - log_decay
-    for name in ("smooth_scale", "error_scale"):
-        entries[name][:, alone] = entries[name].maximum(guess)[:, alone]
-    entries["gamma"].zero_()  # Brownian, so that levels which agree say little of finer ones
-    if alone.all():
-        entries["error_lengthscale"].copy_(entries["lengthscale"])
+        theta[far] = posterior.with_orders(best, theta[far][:, posterior.orders].expm1())
     return theta
+
+
+def _set_unidentified_errors(posterior: ParameterPosterior, theta: Tensor) -> None:
+    """Where a fidelity has one level only, or nearly so, make its error in `theta` as large as the outputs' spread."""
+    t = posterior.runs.z[:, posterior.covariance.d :]
+    single_level = t.amax(0) <= LEAST_REFINEMENT * t.amin(0)
+    if not single_level.any():
+        return
+    entries = posterior.layout.split(theta)
+    log_decay = 2 * entries["order"].expm1() * posterior.mean_log_t
+    log_scale = -entries["variance"].clamp_min(_MIN_LOG_VARIANCE) - log_decay
+    for name in ("smooth_scale", "error_scale"):
+        entries[name][:, single_level] = entries[name].maximum(log_scale)[:, single_level]
+    entries["gamma"].zero_()  # Brownian motion, so that levels which agree say little about finer ones
+    if single_level.all():
+        entries["error_lengthscale"].copy_(entries["lengthscale"])

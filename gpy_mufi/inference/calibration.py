@@ -1,75 +1,82 @@
-"""How much wider than the fitted model says the error bars must be."""
+"""Variance inflation: the factor on the posterior variance that gives intervals their nominal coverage.
+
+It is the product of a Student-t correction for the fitted hyperparameters, a scaling by leave-one-out cross-validation,
+a correction for having few distinct meshes, and constants for the model's misspecification.
+"""
 
 import torch
 from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpy_mufi.inference.evidence import ParameterPosterior
+from gpy_mufi.kriging.error_terms import RoughError
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import Pairs
 from gpy_mufi.kriging.posterior import Posterior
-from gpy_mufi.kriging.rough_error import RoughError
 
-_PRIOR_FREEDOM = 1.5  # what the priors are worth, in runs
-_EXTRAPOLATION = 2.0  # the model's form holds less well at t = 0 than among the runs. Set on the development problems
-_SERIES_MISFIT = 1.8  # the same without inputs, where there are too few residuals to learn from
-_RESIDUAL_PRIOR = 5.0  # a mean square of 1 counts as so many residuals
-_RESIDUAL_RANGE = (0.5, 4.0)  # small residuals among the runs say only so much of the extrapolation
-_FEW_MESHES = 16.0  # the irregular error's variance may be understated by this factor if three meshes are all there is
-_PER_RUN = 1.6  # and by no more than this for each run on a mesh, since it is their number that flatters the fit
-_PARTS = 1.6  # additive parts are chosen by the same runs, and hide slight interactions. Set likewise
-_PROBES = 16
-_MOST_RUNS = 400  # enough residuals to judge by
+_EXTRAPOLATION_FACTOR = 2.0  # the model holds less well at t = 0 than among the runs. Set on the development problems
+_SERIES_FACTOR = 1.8  # the same without inputs, where there are too few residuals to cross-validate
+_PARTS_FACTOR = 1.6  # additive parts are selected on the same runs, and hide slight interactions. Set likewise
+_PRIOR_DEGREES_OF_FREEDOM = 1.5  # what the priors are worth, in runs
+_PRIOR_RESIDUALS = 5.0  # the mean squared residual is shrunk towards 1, which counts as this many residuals
+_RESIDUAL_FACTOR_BOUNDS = (0.5, 4.0)  # residuals among the runs are only a rough guide to the extrapolation
+_MAX_MESH_FACTOR = 16.0  # the rough error's variance may be underestimated by this factor with only three meshes
+_MESH_FACTOR_PER_RUN = 1.6  # and by at most this much for each run on a mesh, since their number causes the overfit
+_PROBES = 16  # the inputs at which the rough error's share is measured: enough for an average
+_MAX_RUNS = 400  # enough residuals for their mean square
 
 
 def variance_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
-    """The factor on the posterior variance, from the fit's own freedom, residuals and number of meshes."""
+    """The factor on the posterior variance, for the fit whose best mode is `best`."""
     if not posterior.covariance.d:
-        return _SERIES_MISFIT * _student_factor(posterior, best)
-    fit = posterior.process_at(best.theta[0], posterior.runs.thinned(_MOST_RUNS))
-    form = _EXTRAPOLATION * (_PARTS if len(posterior.covariance.parts) > 1 else 1.0)
-    return form * _student_factor(posterior, best) * _residual_factor(fit) * _mesh_factor(fit)
+        return _SERIES_FACTOR * _student_factor(posterior, best)
+    fit = posterior.predictive(best.theta[0], posterior.runs.thinned(_MAX_RUNS))
+    misspecification = _EXTRAPOLATION_FACTOR
+    if len(posterior.covariance.parts) > 1:
+        misspecification *= _PARTS_FACTOR
+    return misspecification * _student_factor(posterior, best) * _residual_factor(fit) * _mesh_factor(fit)
 
 
 def _student_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
-    """It makes up for parameters that were fitted to the same runs.
+    """The correction for hyperparameters that were fitted to the same runs.
 
-    The likelihood's variance divides by the degrees of freedom, but each well-determined parameter uses up one more,
-    and what is left gives a Student-t law. The factor matches that law's 95% interval.
+    The REML variance divides by the degrees of freedom, but each well-determined hyperparameter uses up one more. Those
+    that remain give a Student-t distribution. The factor matches that distribution's 95% interval.
     """
-    spread = posterior.spread(best, posterior.free)[0]
-    used = float(posterior.free.sum() - (spread * posterior.prior.precision).sum())
-    freedom = posterior.likelihood.degrees_of_freedom + _PRIOR_FREEDOM
-    left = max(freedom - used, _PRIOR_FREEDOM)
-    return freedom / left * (stdtrit(left, 0.975) / ndtri(0.975)) ** 2
+    covariance = posterior.laplace_covariance(best, posterior.free)[0]
+    effective_parameters = float(posterior.free.sum() - (covariance * posterior.prior.precision).sum())
+    total = posterior.likelihood.degrees_of_freedom + _PRIOR_DEGREES_OF_FREEDOM
+    remaining = max(total - effective_parameters, _PRIOR_DEGREES_OF_FREEDOM)
+    return total / remaining * (stdtrit(remaining, 0.975) / ndtri(0.975)) ** 2
 
 
 def _residual_factor(fit: Posterior) -> float:
-    """The mean square of the leave-one-out residuals. It is small where the solver is smoother than the kernel."""
-    misses, variances = fit.leave_one_out()
-    mean_square = ((misses**2 / variances).sum() + _RESIDUAL_PRIOR) / (len(misses) + _RESIDUAL_PRIOR)
-    return float(mean_square.clamp(*_RESIDUAL_RANGE))
+    """The mean square of the standardised leave-one-out residuals. It is small if the kernel is too rough."""
+    residuals, variances = fit.leave_one_out()
+    mean_square = ((residuals**2 / variances).sum() + _PRIOR_RESIDUALS) / (len(residuals) + _PRIOR_RESIDUALS)
+    return float(mean_square.clamp(*_RESIDUAL_FACTOR_BOUNDS))
 
 
 def _mesh_factor(fit: Posterior) -> float:
-    """Each mesh has quirks of its own, common to all inputs. Many runs on few meshes are still few samples of those.
+    """The correction for pseudo-replication: runs on one mesh share its irregular error, whatever their inputs.
 
-    So the irregular error's share of the variance at t = 0 grows as the meshes get fewer.
+    Many runs on few meshes are still few samples of that error. So its part of the variance at t = 0 is inflated, the
+    more so the fewer meshes there are.
     """
-    d, z = fit.covariance.d, fit.runs.z
     if not fit.covariance.m:
         return 1.0
-    meshes = len(z[:, d:].unique(dim=0))
-    understated = min(_FEW_MESHES, _PER_RUN * len(z) / meshes)
-    return 1 + float(_rough_share(fit)) * understated / max(meshes - 2, 1) ** 2
+    meshes = len(fit.runs.z[:, fit.covariance.d :].unique(dim=0))
+    underestimate = min(_MAX_MESH_FACTOR, _MESH_FACTOR_PER_RUN * len(fit.runs.z) / meshes)
+    return 1 + float(_rough_share(fit)) * underestimate / max(meshes - 2, 1) ** 2
 
 
 def _rough_share(fit: Posterior) -> Tensor:
-    """Of the variance at t = 0: what the runs' irregular errors add to it, through their weights in the prediction."""
+    """The share of the variance at t = 0 that comes from the runs' rough errors, through their kriging weights."""
     probes = fit.runs.thinned(_PROBES).z.clone()
     probes[:, fit.covariance.d :] = 0.0
-    sites, rows = fit.at(probes), fit.covariance.rows(fit.runs.z[None])
+    sites = fit.at(probes)
     weights = fit.run_weights(sites)[0].T
+    rows = fit.covariance.rows(fit.runs.z[None])
     rough = RoughError(fit.covariance.spec).formula(fit.values, Pairs(rows, rows))[0, 0]
     share = fit.variances * (weights * (rough @ weights)).sum() / fit.variance(sites).sum()
     return torch.nan_to_num(share, 0.0).clamp(0, 1)

@@ -1,4 +1,4 @@
-"""The posterior over the recommended model's parameters: its modes, and the Laplace evidence for each."""
+"""The hyperparameters' posterior: its modes (MAP estimates), and Laplace's approximation to the evidence at each."""
 
 import math
 from typing import NamedTuple
@@ -10,24 +10,24 @@ from gpy_mufi.inference.optimiser import minimise, restricted
 from gpy_mufi.inference.priors import Prior
 from gpy_mufi.kernels.fidelity import safe_log
 from gpy_mufi.kriging.covariance import Covariance
+from gpy_mufi.kriging.error_terms import ORDER
 from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import Runs
-from gpy_mufi.kriging.smooth_error import ORDER
 from gpy_mufi.kriging.trend import Trend
 
-RIVAL = 4.0  # another mode is kept while its log evidence is within this of the best
-_DISTINCT = 3.0  # modes are distinct from so many posterior deviations apart
-_HOPELESS = 5.0  # a start that will trail by this much in log density is given up
-_USUAL_ORDER = 2.0
-_LOWEST_HALVED = 1.0  # methods have terms of order 1/2, but none lower
-_NOISY_NUGGET = -6.0  # the log nugget expected of a solver that the user calls noisy: 5% of the outputs' spread
-_NUGGET_GROWTH = math.log(100)  # from one try at a singular covariance to the next
-_BATCH_ENTRIES = 2_000_000  # covariance entries worked on at once
+OCCAM_WINDOW = 4.0  # a second mode is kept within this log evidence of the best. Beyond it, its weight is under 2%
+_MIN_MODE_DISTANCE = 3.0  # in posterior standard deviations: closer end points are the same mode
+_ABANDON_MARGIN = 5.0  # a start that will trail by this much in log density is abandoned, as it could get no weight
+_DEFAULT_ORDER = 2.0  # the most common order, at which the optimiser starts
+_MIN_ORDER_TO_HALVE = 1.0  # numerical methods have error terms of order 1/2, but none lower
+_NOISY_LOG_NUGGET = -6.0  # the prior mean for a solver that the user calls noisy: 5% of the outputs' spread
+_LOG_NUGGET_STEP = math.log(100)  # added after each attempt that finds the covariance singular at every start
+_BATCH_ENTRIES = 2_000_000  # covariance entries evaluated at once, which bounds the memory
 
 
 class Assumptions(NamedTuple):
-    """What is known: each fidelity's order (0 to learn it), whether runs are noisy, and whether they converge."""
+    """What the user states: each fidelity's order (0 to learn it), and whether the runs are noisy or must converge."""
 
     order: Tensor
     noisy: bool
@@ -35,120 +35,123 @@ class Assumptions(NamedTuple):
 
 
 class ParameterPosterior:
-    """The posterior of `theta` for one covariance and some runs. Calling it gives the negative log density.
+    """The posterior of `theta` for one covariance and a set of runs. Calling it gives the negative log density.
 
     Attributes:
         free: Which entries of `theta` are learned.
-        start: The usual start of a search, and the value of all other entries.
+        start: The optimiser's default start, which also holds the values of the fixed entries.
         varied: Which fidelities take more than one value. The runs say nothing about the error in the others.
         orders: Where the orders lie in `theta`.
+        mean_log_t: The mean logarithm of each fidelity, over the runs in which it is not 0.
+        profile: Whether the variance is profiled out, in which case it has no prior.
     """
 
     def __init__(self, covariance: Covariance, runs: Runs, assumptions: Assumptions) -> None:
-        self.covariance, self.layout, self.runs, self.assumptions = covariance, covariance.layout, runs, assumptions
-        self.likelihood, self.prior = RestrictedLikelihood(covariance, runs), Prior(covariance, runs.y)
+        self.covariance, self.runs, self.assumptions = covariance, runs, assumptions
+        self.layout = covariance.layout
+        self.likelihood = RestrictedLikelihood(covariance, runs)
+        self.prior = Prior(covariance, runs.y)
         self.orders = self.layout["order"] if covariance.m else slice(0, 0)
         t = runs.z[:, covariance.d :]
         self.varied = t.amax(0) > t.amin(0) * (1 + 1e-9)
-        self.typical_log_t = (safe_log(t) * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
+        self.mean_log_t = (safe_log(t) * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
         self.profile = covariance.d > 0 and not self.likelihood.noisy
         if assumptions.noisy:
-            self.prior.centre[self.layout["nugget"]] = _NOISY_NUGGET
+            self.prior.centre[self.layout["nugget"]] = _NOISY_LOG_NUGGET
+        no_slow_term = (assumptions.order > 0) & (assumptions.order < _MIN_ORDER_TO_HALVE)
         if covariance.m:
-            self.prior.centre[self.layout["slow"]][self._no_slower()] = self.layout.parameters["slow"].bounds[0]
-        self.free, self.start = self._free_entries(), self._usual_start()
+            self.prior.centre[self.layout["slow"]][no_slow_term] = self.layout.parameters["slow"].bounds[0]
+        self.free = self._free_entries(no_slow_term)
+        self.start = self._default_start()
 
-    def _free_entries(self) -> Tensor:
+    def _free_entries(self, no_slow_term: Tensor) -> Tensor:
         has_inputs = self.covariance.d > 0
-        flags = dict.fromkeys(self.layout.each("fidelity"), self.varied)
+        flags: dict[str, Tensor | bool] = dict.fromkeys(self.layout.names_per("fidelity"), self.varied)
         flags["order"] = self.varied & (self.assumptions.order == 0)
-        flags["slow"] = self.varied & ~self._no_slower()
-        others = {"variance": has_inputs, "nugget": has_inputs or self.assumptions.noisy}
-        return self.layout.vector({**flags, **others}, self.runs.y, default=1.0).bool()
+        flags["slow"] = self.varied & ~no_slow_term
+        flags["variance"] = has_inputs
+        flags["nugget"] = has_inputs or self.assumptions.noisy
+        return self.layout.vector(flags, self.runs.y, default=1.0).bool()
 
-    def _no_slower(self) -> Tensor:
-        """Where the user gives an order too low to have a term of half of it."""
-        return (self.assumptions.order > 0) & (self.assumptions.order < _LOWEST_HALVED)
-
-    def _usual_start(self) -> Tensor:
-        start, given = self.prior.centre.clone(), self.assumptions.order
-        for name in self.layout.each("fidelity"):
+    def _default_start(self) -> Tensor:
+        start, order = self.prior.centre.clone(), self.assumptions.order
+        for name in self.layout.names_per("fidelity"):
             parameter, entries = self.layout.parameters[name], start[self.layout[name]]
             if "order" in (name, parameter.anchor):
-                entries.copy_(torch.where(given > 0, given, _USUAL_ORDER).log1p())
-            if parameter.unvaried is not None:
-                entries[~self.varied] = parameter.unvaried
+                entries.copy_(torch.where(order > 0, order, _DEFAULT_ORDER).log1p())
+            if parameter.single_level is not None:
+                entries[~self.varied] = parameter.single_level
         return start
 
     def __call__(self, theta: Tensor) -> Evaluation:
-        size = max(1, _BATCH_ENTRIES // len(self.runs.y) ** 2)
-        theta, loss, gradient, curvature = Evaluation.joined(
-            *(self.likelihood(p, self.profile) for p in theta.split(size))
-        )
+        batches = theta.split(max(1, _BATCH_ENTRIES // len(self.runs.y) ** 2))
+        evaluations = [self.likelihood(batch, self.profile) for batch in batches]
+        theta, loss, gradient, curvature = map(torch.cat, zip(*evaluations, strict=True))
         centre, penalty = self.prior.at(theta)
         offset = theta - centre
         if self.profile:
             offset[:, self.layout["variance"]] = 0.0
-        pull = offset @ self.prior.precision
-        loss = loss + 0.5 * (pull * offset).sum(-1) + penalty
-        return Evaluation(theta, loss, gradient + pull, curvature + self.prior.precision)
+        prior_gradient = offset @ self.prior.precision
+        loss = loss + 0.5 * (prior_gradient * offset).sum(-1) + penalty
+        return Evaluation(theta, loss, gradient + prior_gradient, curvature + self.prior.precision)
 
-    def descend(
-        self, starts: Tensor, free: Tensor, max_steps: int, hopeless: float = _HOPELESS, to_beat: float = math.inf
+    def optimise(
+        self, starts: Tensor, free: Tensor, max_steps: int, margin: float = _ABANDON_MARGIN, to_beat: float = math.inf
     ) -> Evaluation:
-        """Newton steps from each start, in the `free` entries."""
+        """Minimise over the `free` entries from each start. One that trails by the `margin` is abandoned."""
         tolerance = 0.03 + len(self.runs.y) / 1500  # in log density; the same gain matters less among more runs
-        limits = {"tolerance": tolerance, "hopeless": hopeless, "to_beat": to_beat}
-        return minimise(self, starts, free, self.prior.bounds, max_steps=max_steps, **limits)
+        bounds = self.prior.bounds
+        return minimise(
+            self, starts, free, bounds, tolerance=tolerance, max_steps=max_steps, hopeless=margin, to_beat=to_beat
+        )
 
     def modes(self, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Evaluation:
         """The best one or two distinct posterior modes that the starts lead to."""
         starts = torch.where(self.free, starts, self.start)
-        found = self.descend(starts, self.free, max_steps, to_beat=to_beat)
+        ends = self.optimise(starts, self.free, max_steps, to_beat=to_beat)
         log_nuggets = starts[:, self.layout["nugget"]]
-        while not found.loss.isfinite().any() and log_nuggets.min() < 0:
-            log_nuggets += _NUGGET_GROWTH
-            found = self.descend(starts, self.free, max_steps, to_beat=to_beat)
-        found = found.select(found.loss.isfinite())
-        if not len(found.loss):
-            raise ValueError(
-                "The covariance of these runs is singular at every start. Check the outputs for wild values."
-            )
-        evidence, ranking = self.log_evidence(found).sort(descending=True, stable=True)
-        found = found.select(ranking)
-        apart = (found.theta - found.theta[0]) * self.free
-        distinct = ((apart @ found.curvature[0]) * apart).sum(-1) > _DISTINCT**2
-        rivals = (distinct & (evidence > evidence[0] - RIVAL)).nonzero()[:1, 0]
-        return found.select(torch.cat([rivals.new_zeros(1), rivals]))
+        while not ends.loss.isfinite().any() and log_nuggets.min() < 0:
+            log_nuggets += _LOG_NUGGET_STEP
+            ends = self.optimise(starts, self.free, max_steps, to_beat=to_beat)
+        ends = ends.select(ends.loss.isfinite())
+        if not len(ends.loss):
+            raise ValueError("The runs' covariance is singular at every start. Check the outputs for extreme values.")
+        evidence, ranking = self.log_evidence(ends).sort(descending=True, stable=True)
+        ends = ends.select(ranking)
+        offsets = (ends.theta - ends.theta[0]) * self.free
+        distinct = ((offsets @ ends.curvature[0]) * offsets).sum(-1) > _MIN_MODE_DISTANCE**2
+        second = (distinct & (evidence > evidence[0] - OCCAM_WINDOW)).nonzero()[:1, 0]
+        return ends.select(torch.cat([second.new_zeros(1), second]))
 
     def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
-        """`theta` at each of `b x m` other orders, rescaled so that the error keeps its slope at the typical run."""
+        """`theta` with each of `b x m` other orders, rescaled so that the error keeps its slope at `mean_log_t`."""
         theta = theta.expand(len(orders), -1).clone()
         old = theta[:, self.orders].expm1()
-        log_ratio_of_slopes = (old - orders) * self.typical_log_t + (old / orders).abs().log()
-        theta[:, self.layout["smooth_scale"]] += 2 * log_ratio_of_slopes
+        log_factor = (old - orders) * self.mean_log_t + (old / orders).abs().log()
+        theta[:, self.layout["smooth_scale"]] += 2 * log_factor
         for part in self.covariance.parts:
             if part.proportional:
-                theta[:, self.layout[part.ratio]] *= log_ratio_of_slopes.exp() * (old * orders).sign()
+                theta[:, self.layout[part.ratio]] *= log_factor.exp() * (old * orders).sign()
         theta[:, self.orders] = orders.log1p()
         return theta
 
-    def log_evidence(self, score: Evaluation, free: Tensor | None = None) -> Tensor:
-        """Laplace's approximation, up to a constant. A learned order that `free` holds fixed counts as given."""
-        free = (self.free if free is None else free).expand(score.theta.shape)
-        log_volume = -0.5 * torch.linalg.slogdet(restricted(score.curvature, free)).logabsdet
-        order_offsets = (score.theta - self.prior.at(score.theta)[0])[:, self.orders]
-        refund = 0.5 * (order_offsets / ORDER.width) ** 2  # a given order does not pay its prior
-        log_volume = log_volume - (self.prior.widths.log() * free).sum(-1)  # relative to the prior's
-        return log_volume - score.loss + (refund * ~free[:, self.orders]).sum(-1)
+    def log_evidence(self, modes: Evaluation, free: Tensor | None = None) -> Tensor:
+        """Laplace's approximation at each mode, up to a constant. It conditions on the orders that are not `free`."""
+        free = (self.free if free is None else free).expand(modes.theta.shape)
+        log_volume = -0.5 * torch.linalg.slogdet(restricted(modes.curvature, free)).logabsdet
+        log_occam_factor = log_volume - (self.prior.widths.log() * free).sum(-1)
+        # The loss includes the prior density of every order, so that of the fixed ones is taken out again.
+        order_offsets = (modes.theta - self.prior.at(modes.theta)[0])[:, self.orders]
+        order_penalties = 0.5 * (order_offsets / ORDER.width) ** 2
+        return log_occam_factor - modes.loss + (order_penalties * ~free[:, self.orders]).sum(-1)
 
-    def spread(self, score: Evaluation, free: Tensor) -> Tensor:
-        """The covariance of `theta` about each mode, `b x k x k`."""
-        free = free.expand(score.theta.shape)
-        return torch.linalg.inv_ex(restricted(score.curvature, free)).inverse * free[:, None] * free[..., None]
+    def laplace_covariance(self, modes: Evaluation, free: Tensor) -> Tensor:
+        """The `b x k x k` covariance of `theta` around each mode. It is 0 for the entries that are not `free`."""
+        free = free.expand(modes.theta.shape)
+        return torch.linalg.inv_ex(restricted(modes.curvature, free)).inverse * free[:, None] * free[..., None]
 
-    def process_at(self, theta: Tensor, runs: Runs | None = None) -> Posterior:
-        """The posterior of the outputs at one parameter vector, by default given all the runs."""
+    def predictive(self, theta: Tensor, runs: Runs | None = None) -> Posterior:
+        """The posterior process at one vector `theta`, by default given all the runs."""
         one = theta.new_ones(1)
-        members = HyperparameterSamples(theta[None], one, one)
-        return Posterior(self.covariance, members, runs or self.runs, Trend(), one.expand(len(self.varied)))
+        samples = HyperparameterSamples(theta[None], one, one)
+        return Posterior(self.covariance, samples, runs or self.runs, Trend(), one.expand(len(self.varied)))

@@ -1,6 +1,6 @@
-"""Damped Newton steps for a batch of starts.
+"""Projected Newton steps with Levenberg-Marquardt damping, for a batch of starts inside a box.
 
-The likelihood brings its own curvature, so this needs a fraction of the evaluations of L-BFGS-B. It also has no line
+The likelihood supplies its own curvature, so this needs a fraction of the evaluations of L-BFGS-B. It also has no line
 search to be derailed by the rounding noise of a nearly singular covariance.
 """
 
@@ -12,16 +12,19 @@ from torch import Tensor
 from gpy_mufi.kriging.likelihood import Evaluation
 
 _MAX_STEP = 3.0  # in any entry of theta, which is a factor of 20: the curvature is no guide beyond that
-_FIRST_DAMPING = 0.1
-_LEAST_RIDGE = 0.3  # times the slope. A variance that fades away has no information left, but keeps its slope
-_PACE_STEPS = 10  # how far ahead a start's present pace is followed to see whether it can catch up
-# Marquardt's rule: the damping falls after a step that gains most of its promise, and rises after a poor one.
-_GOOD_GAIN, _POOR_GAIN = 0.75, 0.25
-_RELAX, _STIFFEN, _AFTER_LOSS = 0.3, 4.0, 0.3
+_INITIAL_DAMPING = 0.1  # small beside the curvature of any parameter that the runs determine
+_MIN_RIDGE = 0.3  # times the gradient. A variance that tends to 0 loses its curvature faster than its gradient
+_LOOKAHEAD_STEPS = 10  # a start's present progress is extrapolated this far, to see whether it can catch up
+# Marquardt's rule adapts the damping to the gain ratio, which is the actual decrease over the predicted one.
+_GOOD_GAIN = 0.75  # above this, the quadratic model holds
+_POOR_GAIN = 0.25  # below this, it does not
+_DAMPING_DECREASE = 0.3  # the factor after a good step
+_DAMPING_INCREASE = 4.0  # the factor after a poor step
+_REJECTION_DAMPING = 0.3  # added after a rejected step, so that a tiny damping recovers at once
 
 
 def restricted(curvature: Tensor, free: Tensor) -> Tensor:
-    """The curvature among the free parameters, with the identity in place of the rest."""
+    """The curvature among the free parameters, with the identity matrix in place of the rest."""
     return curvature * (free[:, :, None] & free[:, None, :]) + torch.diag_embed((~free).to(curvature))
 
 
@@ -38,31 +41,35 @@ def minimise(
 ) -> Evaluation:
     """Minimise from each of `b x k` starts, moving only where `free` (`k`, or `b x k`) is true.
 
-    A start is finished once a step promises less than `tolerance`. It is also given up when it trails the best, or the
-    loss `to_beat`, by more than `hopeless`, even if it gained at its present pace for ten more steps.
+    A start has converged once its next step is predicted to gain less than `tolerance`. It is abandoned if it would
+    still trail the best start, or the loss `to_beat`, by more than `hopeless` after ten more steps with that gain.
+
+    Returns:
+        The lowest evaluation that each start has reached.
     """
     free = free.expand(starts.shape)
     lower, upper = bounds
     best = objective(torch.where(free, starts.clamp(lower, upper), starts))
-    damping = torch.full_like(best.loss, _FIRST_DAMPING)
+    damping = torch.full_like(best.loss, _INITIAL_DAMPING)
     for _ in range(max_steps):
         theta, loss, gradient, curvature = best
         moving = free & ~((theta <= lower) & (gradient > 0)) & ~((theta >= upper) & (gradient < 0))
         gradient = gradient * moving
-        ridge = damping[:, None] * (1 + gradient.abs()) + _LEAST_RIDGE * gradient.abs()
+        ridge = damping[:, None] * (1 + gradient.abs()) + _MIN_RIDGE * gradient.abs()
         system = restricted(curvature, moving) + torch.diag_embed(ridge)
         step = -torch.linalg.solve_ex(system, gradient).result.nan_to_num(0.0, 0.0, 0.0)
-        promise = -0.5 * (gradient * step).sum(-1)
-        hopeful = loss - _PACE_STEPS * promise < loss.min().clamp_max(to_beat) + hopeless
-        active = ((promise > tolerance) & hopeful).nonzero().squeeze(-1)
+        predicted = -0.5 * (gradient * step).sum(-1)
+        competitive = loss - _LOOKAHEAD_STEPS * predicted < loss.min().clamp_max(to_beat) + hopeless
+        active = ((predicted > tolerance) & competitive).nonzero().squeeze(-1)
         if not len(active):
             break
         step = step * (_MAX_STEP / step.abs().amax(-1, keepdim=True)).clamp_max(1.0)
         trial = objective(torch.where(free, (theta + step).clamp(lower, upper), theta)[active])
-        gain = (loss[active] - trial.loss) / promise[active]
-        damping[active] *= torch.where(gain > _GOOD_GAIN, _RELAX, torch.where(gain > _POOR_GAIN, 1.0, _STIFFEN))
-        damping[active] += torch.where(gain > 0, 0.0, _AFTER_LOSS)
-        improved = active[gain > 0]
-        for part, new in zip(best, trial.select(gain > 0), strict=True):
-            part[improved] = new
+        gain = (loss[active] - trial.loss) / predicted[active]
+        accepted = gain > 0
+        unless_good = torch.where(gain > _POOR_GAIN, 1.0, _DAMPING_INCREASE)
+        damping[active] *= torch.where(gain > _GOOD_GAIN, _DAMPING_DECREASE, unless_good)
+        damping[active] += torch.where(accepted, 0.0, _REJECTION_DAMPING)
+        for field, new in zip(best, trial.select(accepted), strict=True):
+            field[active[accepted]] = new
     return best

@@ -1,8 +1,9 @@
-"""Fitting runs of which a few may be wrong.
+"""Outlier detection by backward deletion, with deleted residuals and the posterior odds of a contamination model.
 
-A fit bends to a wrong run, so that run's own residual stays small. Hence the runs that fit worst are left out for a
-trial, and judged by what the others predict. They stay aside only if the evidence for the others, with a wide law for
-them, beats the evidence for all. Two suspects that are close and agree are a true feature, and are taken back.
+A Gaussian process bends towards an outlier, which masks its residual. So the runs with the largest leave-one-out
+residuals are deleted for a trial fit, and compared with its predictions. They are excluded only if the evidence for the
+other runs, times a heavy-tailed density for the suspects, beats the evidence for all runs. An excluded run is
+readmitted if a later fit predicts it, or if a second suspect nearby corroborates it, which indicates a true feature.
 """
 
 import math
@@ -17,179 +18,199 @@ from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.process import Process
 from gpy_mufi.kriging.runs import Runs, spans_decades, standardisation
 
-_WILD = 100.0  # outputs so many times further from the median than all others start aside, as they swamp any fit
-_MOST_ASIDE = 0.3  # of the runs. If more seem wrong, it is the model that is
-_SPARE_RUNS = 3  # what must remain beside one run for each column, to judge by
-_WORTH_A_TRIAL = 2.0  # a leave-one-out residual, in deviations, that a fit which has bent to it still shows
-_SURPRISE = 4.0  # the same for a new run, under the parameters of the fit before it
-_TRIMMED = 0.15  # the share of the runs that a trial leaves out
-_MANY_RUNS = 200  # cannot bend to one run, so only a surprise is worth a trial
-_WRONG = 8.0  # in deviations of the others' prediction. No solver is normal in its tails, so this is far out
-_NEGLIGIBLE = 1e-4  # a miss, in the outputs' spread, that is no more than the rounding of a printed result
-_LOG_ODDS = 6.0  # against any one run being wrong. High, since kinks and ragged meshes have rare large misses too
-_FURTHER = 2.0  # off those odds, for a solver that has gone wrong once already
-_TYPICAL_MISS, _LOG_RANGE = 0.03, math.log(1e4)  # a wrong run misses by any amount, evenly in the logarithm from there
-_OF_THE_ERROR = 0.25  # a miss below this share of the discretisation error is the mesh's doing
-_LEADING = 0.5  # of the largest miss
-_HOPE = 3.0  # in log odds: what a full search may add to a quick fit
-_STEPS, _PROBES = 8, 16
-_NEAR_INPUTS, _NEAR_SIZES = 0.03, 0.25  # in widths of the box, and in the logarithm of the size
-_AGREEING = 0.5  # two misses agree if the smaller is this share of the larger
-_ROUNDS = 6
+_GROSS_RATIO = 100.0  # outputs this many times further from the median than all others would dominate any fit
+_MAX_OUTLIER_SHARE = 0.3  # of the runs. If more look like outliers, it is the model that is wrong
+_MIN_SPARE_RUNS = 3  # the runs that must remain, beyond one for each column, to judge the others by
+_MAX_ROUNDS = 6  # of excluding and readmitting, which could otherwise alternate for ever
+
+# When a trial is made.
+_MASKED_RESIDUAL = 2.0  # in standard deviations: what an outlier still shows once the fit has bent towards it
+_UNMASKED_RESIDUAL = 4.0  # the same where it has not: under the previous fit's hyperparameters, or among many runs
+_MANY_RUNS = 200  # more runs than this do not bend towards one outlier
+_TRIMMED_SHARE = 0.15  # of the runs are deleted in a trial, so that several outliers cannot mask each other
+_TRIAL_STEPS = 8  # Newton steps, which are enough because a trial starts from a mode
+
+# A deleted run is a suspect if its residual exceeds all of the first three.
+_MIN_Z_SCORE = 8.0  # in predictive standard deviations. High, because no solver has normal tails
+_MIN_RESIDUAL = 1e-4  # relative to the outputs' spread: less may be the rounding of a printed result
+_MIN_ERROR_SHARE = 0.25  # of the discretisation error: less may be caused by the mesh
+_PROBES = 16  # the inputs at which that error is measured: enough for an average
+_STRONG_SUSPECT = 0.5  # of the largest relative residual. Suspects below this may be artefacts of the trimming
+
+# The contamination model. An outlier's residual is uniform in its logarithm, since it may have any size.
+_LOG_PRIOR_ODDS = 6.0  # against each outlier. High, since kinks and irregular meshes also give rare large residuals
+_REPEAT_DISCOUNT = 2.0  # off those log odds, for a solver that has already produced one outlier
+_OUTLIER_SCALE = 0.03  # relative to the outputs' spread: the density of residuals is flat below this
+_LOG_OUTLIER_RANGE = math.log(1e4)  # the range of sizes over which that density is normalised
+_SEARCH_GAIN = 3.0  # in log odds: what a full search may add to a trial fit
+
+# Corroboration.
+_NEAR_INPUTS = 0.03  # in widths of the box: close enough to lie on one narrow feature
+_NEAR_LOG_SIZES = 0.25  # the same without inputs, in the logarithm of the fidelities
+_AGREEMENT = 0.5  # two residuals of one sign agree if the smaller is at least this share of the larger
 
 
-class Screened(NamedTuple):
-    """A fit to the runs that are not `aside`, whose outputs it sees less `offset` and over `scale`."""
+class ScreenedFit(NamedTuple):
+    """A fit to the runs outside `outlier_mask`, with their outputs standardised as `(y − offset) / scale`."""
 
     state: FitState
     fit: Fit
-    aside: Tensor
+    outlier_mask: Tensor
     offset: Tensor
     scale: Tensor
 
     @property
     def log_evidence(self) -> float:
-        """In the user's units, so that fits to different runs compare."""
+        """The log evidence in the user's units, in which fits with different scales can be compared."""
         return self.fit.log_evidence - self.fit.posterior.likelihood.degrees_of_freedom * math.log(self.scale)
 
 
 class RobustFit:
-    """For canonical runs whose outputs and noise are still in the user's units. `trusted` ones are never set aside."""
+    """Fits canonical runs, still in the user's units, without their outliers. `trusted` runs are never excluded."""
 
     def __init__(self, search: StructureSearch, runs: Runs, trusted: Tensor) -> None:
-        self.search, self.runs, self.trusted = search, runs, trusted.clone()
-        n = len(runs.y)
-        self.most = max(0, min(int(_MOST_ASIDE * n), n - runs.z.shape[1] - _SPARE_RUNS))
+        self.search, self.runs = search, runs
+        self.trusted = trusted.clone()
 
-    def __call__(self, earlier: FitState | None) -> Screened:
-        earlier = self.search.usable(earlier)
-        before = torch.isin(self.runs.y, self.runs.y.new_tensor(earlier.outlier_values if earlier else ()))
-        best = self._fit((before | self._wild()) & ~self.trusted, earlier)
-        for _ in range(_ROUNDS):
-            # New suspects come first: a fit that has bent to one is so vague that it would clear all the others.
-            if (rival := self._without_more(best, earlier)) is not None:
-                best = rival
-            elif (back := self._cleared(best)).any():
-                best = self._fit(best.aside & ~back, best.state._replace(searched=0))  # they may need a new structure
-            else:
+    def __call__(self, earlier: FitState | None) -> ScreenedFit:
+        """Fit from scratch, or from the state and the outliers of an `earlier` fit."""
+        y = self.runs.y
+        earlier = self.search.compatible(earlier)
+        known_outliers = torch.isin(y, y.new_tensor(earlier.outlier_values if earlier else ()))
+        best = self._full_fit((known_outliers | _gross_outliers(y)) & ~self.trusted, earlier)
+        for _ in range(_MAX_ROUNDS):
+            # Exclusion comes first: a fit that has bent towards an outlier is so vague that it readmits all others.
+            better = self._exclude_more(best, earlier) or self._readmit(best)
+            if better is None:
                 break
-        return best._replace(state=best.state._replace(outlier_values=self.runs.y[best.aside].tolist()))
+            best = better
+        return best._replace(state=best.state._replace(outlier_values=y[best.outlier_mask].tolist()))
 
-    def _scaled(self, offset: Tensor, scale: Tensor) -> Runs:
-        return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2)
+    def _standardised(self, rows: Tensor, offset: Tensor, scale: Tensor) -> Runs:
+        return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2).select(rows)
 
-    def _fit(self, aside: Tensor, earlier: FitState | None) -> Screened:
-        offset, scale = standardisation(self.runs.y[~aside])
-        state, fit = self.search(self._scaled(offset, scale).select(~aside), earlier)
-        return Screened(state, fit, aside, offset, scale)
+    def _full_fit(self, outlier_mask: Tensor, earlier: FitState | None) -> ScreenedFit:
+        offset, scale = standardisation(self.runs.y[~outlier_mask])
+        state, fit = self.search(self._standardised(~outlier_mask, offset, scale), earlier)
+        return ScreenedFit(state, fit, outlier_mask, offset, scale)
 
-    def _wild(self) -> Tensor:
-        """The few outputs that a wide gap parts from all others, as it does stand-in values and diverged runs."""
-        distances = (self.runs.y - self.runs.y.quantile(0.5)).abs()
-        most = min(int(_MOST_ASIDE * len(distances)), len(distances) - _SPARE_RUNS)
-        ranked = distances.sort(descending=True).values[: most + 1]
-        (gaps,) = ((ranked[:-1] > _WILD * ranked[1:]) & (ranked[1:] > 0)).nonzero(as_tuple=True)
-        return distances >= (ranked[gaps[-1]] if len(gaps) and most > 0 else math.inf)
+    def _trial_fit(self, outlier_mask: Tensor, start: ScreenedFit) -> ScreenedFit:
+        """A quick fit without these runs, which keeps the structure of `start` and begins at its mode."""
+        offset, scale = standardisation(self.runs.y[~outlier_mask])
+        runs = self._standardised(~outlier_mask, offset, scale)
+        fit = self.search.optimise(start.fit.structure, runs, start.fit.modes.theta[:1], _TRIAL_STEPS)
+        return ScreenedFit(start.state, fit, outlier_mask, offset, scale)
 
-    def _misses(self, fitted: Screened, rows: Tensor) -> tuple[Tensor, Tensor]:
-        """How far some runs lie from a fit without them: in the outputs' spread, and in what would make them wrong."""
-        runs, d = self._scaled(fitted.offset, fitted.scale).select(rows), self.search.spec.d
-        posterior = fitted.fit.posterior.process_at(fitted.fit.modes.theta[0])
+    def _deleted_residuals(self, screened: ScreenedFit, rows: Tensor) -> tuple[Tensor, Tensor]:
+        """Residuals of runs that a fit has left out: in its units, and as multiples of the threshold for a suspect."""
+        runs, d = self._standardised(rows, screened.offset, screened.scale), self.search.spec.d
+        posterior = screened.fit.predictive()
         mean, variance = Process(posterior, None, runs.y.new_zeros(())).moments(runs.z)
-        deviations = (variance + posterior.nugget + runs.noise).sqrt()
+        std = (variance + posterior.nugget + runs.noise).sqrt()
 
-        # The discretisation error on each one's mesh, at its own inputs or at those of some other runs.
+        # The discretisation error on each run's mesh: at its own inputs or over those of other runs, whichever is more.
         probes = posterior.runs.thinned(_PROBES).z.repeat(len(runs.y) + 1, 1, 1)
         probes[..., d:] = torch.cat([0 * runs.z[:1, d:], runs.z[:, d:]])[:, None]
         values = posterior.mean(probes.flatten(0, 1)).view(probes.shape[:2])
-        own = mean - posterior.mean(torch.cat([runs.z[:, :d], 0 * runs.z[:, d:]], 1))
-        errors = torch.maximum((values[1:] - values[0]).square().mean(-1).sqrt(), own.abs())
-        allowed = torch.maximum(_WRONG * deviations, _OF_THE_ERROR * errors).clamp_min(_NEGLIGIBLE)
-        return runs.y - mean, (runs.y - mean).abs() / allowed
+        local_errors = mean - posterior.mean(torch.cat([runs.z[:, :d], 0 * runs.z[:, d:]], 1))
+        errors = torch.maximum((values[1:] - values[0]).square().mean(-1).sqrt(), local_errors.abs())
+        threshold = torch.maximum(_MIN_Z_SCORE * std, _MIN_ERROR_SHARE * errors).clamp_min(_MIN_RESIDUAL)
+        return runs.y - mean, (runs.y - mean).abs() / threshold
 
-    def _cleared(self, fitted: Screened) -> Tensor:
-        """The runs aside that the fit explains after all, or that another one bears out."""
-        cleared = torch.zeros_like(fitted.aside)
-        if fitted.aside.any():
-            misses, excess = self._misses(fitted, fitted.aside)
-            borne_out = _borne_out(self.runs.select(fitted.aside), misses, self.search.spec.d)
-            self.trusted[fitted.aside] |= borne_out
-            cleared[fitted.aside] = borne_out | (excess < 1)
-        return cleared
+    def _readmit(self, best: ScreenedFit) -> ScreenedFit | None:
+        """A fit that includes the outliers which `best` predicts or which are corroborated. None if there are none."""
+        excluded = best.outlier_mask
+        if not excluded.any():
+            return None
+        residuals, excess = self._deleted_residuals(best, excluded)
+        corroborated = _corroborated(self.runs.select(excluded), residuals, self.search.spec.d)
+        self.trusted[excluded] |= corroborated
+        readmitted = corroborated | (excess < 1)
+        if not readmitted.any():
+            return None
+        # The readmitted runs may need another structure, so the search starts from scratch.
+        return self._full_fit(excluded.masked_scatter(excluded, ~readmitted), best.state._replace(searched=0))
 
-    def _follow(self, start: Screened, aside: Tensor) -> Screened:
-        """A quick fit with these runs aside, from the mode of another."""
-        offset, scale = standardisation(self.runs.y[~aside])
-        runs, theta = self._scaled(offset, scale).select(~aside), start.fit.modes.theta[:1]
-        return Screened(
-            start.state, self.search.descend(start.fit.structure, runs, theta, _STEPS), aside, offset, scale
-        )
-
-    def _without_more(self, best: Screened, earlier: FitState | None) -> Screened | None:
-        """A better fit with more runs aside, if there is one."""
-        room, (kept,) = self.most - int(best.aside.sum()), (~best.aside).nonzero(as_tuple=True)
+    def _exclude_more(self, best: ScreenedFit, earlier: FitState | None) -> ScreenedFit | None:
+        """A more probable fit with more runs excluded, or None if the trial finds none."""
+        n, columns = self.runs.z.shape
+        room = min(int(_MAX_OUTLIER_SHARE * n), n - columns - _MIN_SPARE_RUNS) - int(best.outlier_mask.sum())
+        kept = (~best.outlier_mask).nonzero()[:, 0]
         if room <= 0 or self.trusted[kept].all() or spans_decades(self.runs.y[kept]):
             return None
-        warm, start = self.search.is_warm(earlier, len(kept)), best
+        warm = self.search.is_warm(earlier, len(kept))
+        start = best
         if warm and earlier is not None and earlier.structure == best.fit.structure:
+            # The earlier hyperparameters have not bent towards the new runs.
             modes = best.fit.modes._replace(theta=self.runs.y.new_tensor(earlier.modes))
-            start = best._replace(fit=best.fit._replace(modes=modes))  # the fit before has not bent to the new runs
-        judge = start.fit.posterior.process_at(start.fit.modes.theta[0])
-        worst, residual = _worst_runs(judge, ~self.trusted[kept], min(room, math.ceil(_TRIMMED * len(kept))))
-        if residual < (_SURPRISE if warm or len(kept) > _MANY_RUNS else _WORTH_A_TRIAL):
+            start = best._replace(fit=best.fit._replace(modes=modes))
+        count = min(room, math.ceil(_TRIMMED_SHARE * len(kept)))
+        worst, z_scores = _backward_deletion(start.fit.predictive(), ~self.trusted[kept], count)
+        if z_scores[0] < (_UNMASKED_RESIDUAL if warm or len(kept) > _MANY_RUNS else _MASKED_RESIDUAL):
             return None
 
-        trial = self._follow(start, best.aside.index_fill(0, kept[worst], True))
+        trimmed = self._trial_fit(best.outlier_mask.index_fill(0, kept[worst], True), start)
         excess = torch.zeros_like(self.runs.y)
-        excess[trial.aside] = self._misses(trial, trial.aside)[1]
-        excess[best.aside] = 0.0
-        # Leaving out the worst runs flatters the rest, so the mildest suspects may be good. They get a second hearing.
-        for suspects in _distinct([excess > 1, excess > max(1, _LEADING * float(excess.max()))]):
-            rival = self._follow(trial, best.aside | suspects)
-            if self._log_odds(rival, best, suspects) > -_HOPE:
-                searched = min(best.state.searched, int((~rival.aside).sum())) * warm
-                rival = self._fit(
-                    rival.aside, best.state._replace(modes=rival.fit.modes.theta.tolist(), searched=searched)
-                )
-                if self._log_odds(rival, best, suspects) > 0:
-                    return rival
+        excess[trimmed.outlier_mask] = self._deleted_residuals(trimmed, trimmed.outlier_mask)[1]
+        excess[best.outlier_mask] = 0.0
+        # Trimming makes the rest look too smooth, so weak suspects may be sound. The strong ones get a second trial.
+        all_suspects = excess > 1
+        strong = excess > max(1, _STRONG_SUSPECT * float(excess.max()))
+        attempts = [all_suspects] if strong.equal(all_suspects) else [all_suspects, strong]
+        for suspects in filter(torch.any, attempts):
+            trial = self._trial_fit(best.outlier_mask | suspects, trimmed)
+            if self._log_odds(trial, best, suspects) > -_SEARCH_GAIN:
+                searched = min(best.state.searched, len(trial.fit.posterior.runs.y)) if warm else 0
+                state = best.state._replace(modes=trial.fit.modes.theta.tolist(), searched=searched)
+                candidate = self._full_fit(trial.outlier_mask, state)
+                if self._log_odds(candidate, best, suspects) > 0:
+                    return candidate
         return None
 
-    def _log_odds(self, rival: Screened, best: Screened, suspects: Tensor) -> float:
-        """That the suspects are wrong, as in `rival`, against their being right."""
-        misses, excess = self._misses(rival, suspects)
+    def _log_odds(self, candidate: ScreenedFit, best: ScreenedFit, suspects: Tensor) -> float:
+        """The log posterior odds that the suspects are outliers, as in `candidate`, and not sound, as in `best`."""
+        residuals, excess = self._deleted_residuals(candidate, suspects)
         if excess.max() < 1:
             return -math.inf
-        log_densities = -(2 * _LOG_RANGE * rival.scale * (misses.abs() + _TYPICAL_MISS)).log()
+        log_densities = -(2 * _LOG_OUTLIER_RANGE * candidate.scale * (residuals.abs() + _OUTLIER_SCALE)).log()
         count = int(suspects.sum())
-        log_prior = -_LOG_ODDS * count + _FURTHER * (count - (not best.aside.any()))
-        return rival.log_evidence - best.log_evidence + float(log_densities.sum()) + log_prior
+        repeats = count if best.outlier_mask.any() else count - 1
+        log_prior_odds = -_LOG_PRIOR_ODDS * count + _REPEAT_DISCOUNT * repeats
+        return candidate.log_evidence - best.log_evidence + float(log_densities.sum()) + log_prior_odds
 
 
-def _distinct(sets: list[Tensor]) -> list[Tensor]:
-    """Those that are not empty, and differ from the one before."""
-    return [rows for i, rows in enumerate(sets) if rows.any() and not (i and rows.equal(sets[i - 1]))]
+def _gross_outliers(y: Tensor) -> Tensor:
+    """A mask of the few outputs that a wide gap separates from the rest, such as missing-value codes and blow-ups."""
+    distances = (y - y.quantile(0.5)).abs()
+    max_count = max(0, min(int(_MAX_OUTLIER_SHARE * len(y)), len(y) - _MIN_SPARE_RUNS))
+    ranked = distances.sort(descending=True).values[: max_count + 1]
+    gaps = ((ranked[:-1] > _GROSS_RATIO * ranked[1:]) & (ranked[1:] > 0)).nonzero()[:, 0]
+    return distances >= (ranked[gaps[-1]] if len(gaps) else math.inf)
 
 
-def _worst_runs(posterior: Posterior, eligible: Tensor, count: int) -> tuple[list[int], float]:
-    """The runs with the largest leave-one-out residuals, each once those before it are gone, and the first one's."""
+def _backward_deletion(posterior: Posterior, eligible: Tensor, count: int) -> tuple[list[int], list[float]]:
+    """Delete the eligible run of the largest leave-one-out z-score, `count` times. Return the rows and z-scores."""
     precision, y = posterior.kriging.precision()[0], posterior.runs.y
-    eligible, worst, largest = eligible.clone(), [], 0.0
+    eligible = eligible.clone()
+    rows, z_scores = [], []
     for _ in range(min(count, int(eligible.sum()))):
-        residuals = (precision @ y).abs() / (precision.diagonal().clamp_min(1e-300) * posterior.variances).sqrt()
-        worst.append(row := int(residuals.masked_fill(~eligible, -1.0).argmax()))
-        eligible[row], largest = False, largest or float(residuals[row])
+        scores = (precision @ y).abs() / (precision.diagonal().clamp_min(1e-300) * posterior.variances).sqrt()
+        row = int(scores.masked_fill(~eligible, -1.0).argmax())
+        rows.append(row)
+        z_scores.append(float(scores[row]))
+        eligible[row] = False
         precision = precision.addr(precision[row], precision[row] / precision[row, row], alpha=-1)
-    return worst, largest
+    return rows, z_scores
 
 
-def _borne_out(suspects: Runs, misses: Tensor, d: int) -> Tensor:
-    """Whether another suspect nearby misses in the same way.
+def _corroborated(suspects: Runs, residuals: Tensor, d: int) -> Tensor:
+    """For each suspect, whether another one nearby has a similar residual.
 
-    Equal outputs bear nothing out, as stand-in values are so. Nor do wild ones: a solver diverges twice in one place.
+    Equal outputs do not corroborate each other, because they may be a missing-value code. Nor do gross outliers,
+    because a solver can blow up twice in one place.
     """
-    place, reach = (suspects.z[:, :d], _NEAR_INPUTS) if d else (suspects.z.clamp_min(1e-300).log(), _NEAR_SIZES)
-    near = torch.cdist(place, place, p=math.inf) <= reach
-    ratios = misses[:, None] / misses
-    agreeing = (ratios > _AGREEING) & (ratios < 1 / _AGREEING) & (suspects.y[:, None] != suspects.y)
-    return (near & agreeing).any(1) & (misses.abs() < _WILD)
+    points = suspects.z[:, :d] if d else suspects.z.clamp_min(1e-300).log()
+    near = torch.cdist(points, points, p=math.inf) <= (_NEAR_INPUTS if d else _NEAR_LOG_SIZES)
+    ratios = residuals[:, None] / residuals
+    similar = (ratios > _AGREEMENT) & (ratios < 1 / _AGREEMENT) & (suspects.y[:, None] != suspects.y)
+    return (near & similar).any(1) & (residuals.abs() < _GROSS_RATIO)

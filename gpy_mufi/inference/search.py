@@ -1,139 +1,215 @@
-"""The search for the recommended model's structure and posterior modes."""
+"""Model selection: a greedy forward search over kernel families and additive parts, by Laplace evidence.
+
+Each structure's hyperparameters are fitted by multi-start maximum a posteriori estimation. Many runs are thinned for
+the comparisons, and the winner is then refitted to all of them.
+"""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 
+import torch
 from torch import Tensor
 
 from gpy_mufi.inference.divergence import find_divergence
 from gpy_mufi.inference.evidence import Assumptions, ParameterPosterior
-from gpy_mufi.inference.starts import (
-    first_starts,
-    further_part_starts,
-    has_a_narrow_error,
-    hides_a_feature,
-    rougher_starts,
-)
 from gpy_mufi.inference.structure import Fit, FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
+from gpy_mufi.kriging.error_terms import ORDER
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
 
-_FIRST_RUNS, _RUNS_PER_COLUMN = 50, 5  # the starts are compared on this many runs
-_PART_RUNS, _STRUCTURE_RUNS = 150, 400  # the numbers of parts on this many, and the families on this many
-_RIVAL_RUNS = 150  # among more runs than this, a rival mode seldom catches up
-_REGROWTH = 1.25  # a warm start is trusted until the runs have grown by this factor
-_ROUGHER = 2.5  # the log evidence by which a rougher family must win: exact solutions are mostly smooth
-_FURTHER_PART = 1.0  # and a further part, which makes every later step slower
-_MOST_PARTS, _RUNS_PER_PART = 3, 4  # each part needs so many runs for each of its parameters
-_DECISIVE = 10.0  # parts that gain so much are no stand-in for a rough family, and may be joined by another
+# The cost of a fit is cubic in the number of runs, so each comparison uses only as many as it needs.
+_START_RUNS = 50  # to compare the starts
+_START_RUNS_PER_COLUMN = 5  # and this many more for each input and fidelity
+_PART_RUNS = 150  # to compare the numbers of parts
+_FAMILY_RUNS = 400  # to compare the families
+_SECOND_MODE_RUNS = 150  # with more runs than this, the second mode seldom overtakes the first
+_WARM_GROWTH = 1.25  # a warm start keeps its structure until the runs have grown by this factor
+
+_FAMILY_PENALTY = 2.5  # the log evidence that each rougher family must gain, since exact solutions are mostly smooth
+_PART_PENALTY = 1.0  # the log evidence that each further part must gain, since it makes every later step slower
+_DECISIVE_GAIN = 10.0  # parts that gain this much are not merely imitating a rough family, and another part is tried
+_MAX_PARTS = 3  # each adds a kernel to every evaluation of the model and the criterion
+_RUNS_PER_PARAMETER = 4  # the runs that a part needs for each of its d + 1 parameters
+
+# The kinds of error from which the optimiser starts. `Parameter.starts` has each parameter's offset in each.
+_STARTS = ("smooth", "rough", "first order", "fourth order", "mixed orders")
+_LENGTHSCALE_SHIFT = 0.7  # in its logarithm: a rougher family fits the same function with about twice the lengthscale
+_LOW_ORDER_SHIFT = 0.5  # in log(1 + order) below the default start. Too smooth a kernel makes orders look that low
+_CONFOUNDED_ORDER = math.log1p(0.9)  # an error that absorbs a part of the solution has a lower order than this
+_ROUGH_SCALE_SHIFT = 2.0  # off the rough error's log scale, which no longer absorbs the new part
+_LARGE_NUGGET = 0.01  # a standard deviation, relative to the outputs' spread, that may hide a peak such as a resonance
+_NARROW_LENGTHSCALE = 0.02  # the starting lengthscale of such a peak, in widths of the box
+_NUGGET_SHIFT = 8.0  # off the log nugget, which no longer absorbs that peak
 
 
 class StructureSearch:
-    """Fits runs of these columns, under what the user has said."""
+    """Selects a structure from the kernel `families`, and finds its posterior modes."""
 
     def __init__(self, spec: KernelSpec, assumptions: Assumptions, families: Sequence[str]) -> None:
         self.spec, self.assumptions, self.families = spec, assumptions, families
 
-    def usable(self, earlier: FitState | None) -> FitState | None:
-        """An earlier state is only a hint, and may be about another model."""
+    def __call__(self, runs: Runs, earlier: FitState | None) -> tuple[FitState, Fit]:
+        """Fit canonical, standardised runs. An `earlier` state is updated if it is warm, and else is one candidate."""
+        n = len(runs.y)
+        if earlier is not None and self.is_warm(earlier, n):
+            max_steps = 12 if n <= _FAMILY_RUNS else 4
+            fit = self.optimise(earlier.structure, runs, runs.y.new_tensor(earlier.modes), max_steps)
+            return earlier._replace(modes=fit.modes.theta.tolist()), fit
+
+        subset = runs.thinned(_FAMILY_RUNS)
+        simplest = self._simplest_fit(subset.thinned(_PART_RUNS))
+        additive = self._select_parts(simplest)
+        fits = [self._refit(additive, subset)]
+        if additive.log_evidence < simplest.log_evidence + _DECISIVE_GAIN:
+            fits.append(self._select_family(fits[0] if additive is simplest else self._refit(simplest, subset)))
+        if earlier is not None:
+            to_beat = min(fit.loss for fit in fits)
+            fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, to_beat))
+        fit = max(fits, key=_log_posterior)
+        diverging = find_divergence(fit.posterior, fit.modes)
+        if subset is not runs:
+            fit = self.optimise(fit.structure, runs, fit.modes.theta[:1], max_steps=10)
+        family, parts, proportional = fit.structure
+        return FitState(family, fit.modes.theta.tolist(), diverging, n, parts, proportional), fit
+
+    def compatible(self, earlier: FitState | None) -> FitState | None:
+        """The earlier state, or None if it belongs to another kind of model."""
         if earlier is None or earlier.family not in self.families or (earlier.proportional and not self.spec.m):
             return None
         return earlier if len(earlier.modes[0]) == earlier.structure.covariance(self.spec).layout.size else None
 
-    def is_warm(self, earlier: FitState | None, count: int) -> bool:
-        """Whether an earlier state needs only be followed to so many runs."""
-        return (
-            earlier is not None
-            and earlier.searched <= count < _REGROWTH * earlier.searched
-            and not any(earlier.diverging)
-        )
+    def is_warm(self, earlier: FitState | None, n: int) -> bool:
+        """Whether an earlier state can be updated to `n` runs without a new search."""
+        if earlier is None or any(earlier.diverging):
+            return False
+        return earlier.searched <= n < _WARM_GROWTH * earlier.searched
 
-    def posterior(self, structure: Structure, runs: Runs) -> ParameterPosterior:
+    def optimise(
+        self, structure: Structure, runs: Runs, starts: Tensor, max_steps: int, to_beat: float = math.inf
+    ) -> Fit:
+        """Fit one structure from these starts."""
+        posterior = self._posterior(structure, runs)
+        return Fit(structure, posterior, posterior.modes(starts, max_steps, to_beat))
+
+    def _posterior(self, structure: Structure, runs: Runs) -> ParameterPosterior:
         return ParameterPosterior(structure.covariance(self.spec), runs, self.assumptions)
 
-    def descend(
-        self,
-        structure: Structure,
-        runs: Runs,
-        starts: Tensor | Callable[[ParameterPosterior], Tensor],
-        max_steps: int,
-        to_beat: float = math.inf,
-    ) -> Fit:
-        posterior = self.posterior(structure, runs)
-        return Fit(
-            structure, posterior, posterior.modes(starts(posterior) if callable(starts) else starts, max_steps, to_beat)
-        )
-
-    def __call__(self, runs: Runs, earlier: FitState | None) -> tuple[FitState, Fit]:
-        n = len(runs.y)
-        if earlier is not None and self.is_warm(earlier, n):
-            fit = self.descend(
-                earlier.structure, runs, runs.y.new_tensor(earlier.modes), 12 if n <= _STRUCTURE_RUNS else 4
-            )
-            return earlier._replace(modes=fit.modes.theta.tolist()), fit
-
-        some = runs.thinned(_STRUCTURE_RUNS)
-        first = self._first_fit(some.thinned(_PART_RUNS))
-        in_parts = self._with_more_parts(first)
-        fits = [self._moved(in_parts, some)]
-        if in_parts.log_evidence < first.log_evidence + _DECISIVE:
-            fits.append(self._roughest(fits[0] if in_parts is first else self._moved(first, some)))
-        if earlier is not None:
-            to_beat = min(float(fit.modes.loss[0]) for fit in fits)
-            fits.append(self.descend(earlier.structure, some, runs.y.new_tensor(earlier.modes[:1]), 12, to_beat))
-        fit = max(fits, key=_merit)
-        diverging = find_divergence(fit.posterior, fit.modes)
-        if some is not runs:
-            fit = self.descend(fit.structure, runs, fit.modes.theta[:1], max_steps=10)
-        family, parts, proportional = fit.structure
-        return FitState(family, fit.modes.theta.tolist(), diverging, n, parts, proportional), fit
-
-    def _first_fit(self, runs: Runs) -> Fit:
+    def _simplest_fit(self, runs: Runs) -> Fit:
+        """The fit with the smoothest family and one part."""
         structure = Structure(self.families[0], proportional=bool(self.spec.d and self.spec.m))
-        few = runs.thinned(_FIRST_RUNS + _RUNS_PER_COLUMN * runs.z.shape[1])
-        fit = self.descend(structure, few, first_starts, max_steps=30 if few is runs else 10)
-        return self._moved(fit, runs)
+        subset = runs.thinned(_START_RUNS + _START_RUNS_PER_COLUMN * runs.z.shape[1])
+        posterior = self._posterior(structure, subset)
+        modes = posterior.modes(_initial_starts(posterior), max_steps=30 if subset is runs else 10)
+        return self._refit(Fit(structure, posterior, modes), runs)
 
-    def _moved(self, fit: Fit, runs: Runs) -> Fit:
-        """The same fit, followed to more runs."""
-        return fit if fit.posterior.runs is runs else self.descend(fit.structure, runs, _followed(fit, runs), 12)
+    def _refit(self, fit: Fit, runs: Runs) -> Fit:
+        """The same structure on more runs, started from the fit's modes."""
+        if fit.posterior.runs is runs:
+            return fit
+        return self.optimise(fit.structure, runs, _modes_to_keep(fit, runs), max_steps=12)
 
-    def _roughest(self, fit: Fit) -> Fit:
-        """The fit in ever rougher families, for as long as the evidence gains."""
-        runs = fit.posterior.runs
-        for family in self.families[1:] if self.spec.d else ():
-            starts, to_beat = rougher_starts(fit.posterior, _followed(fit, runs)), float(fit.modes.loss[0]) - _ROUGHER
-            rival = self.descend(fit.structure._replace(family=family), runs, starts, max_steps=15, to_beat=to_beat)
-            if _merit(rival) < _merit(fit):
+    def _select_family(self, fit: Fit) -> Fit:
+        """Move to the next rougher family for as long as that is more probable."""
+        if not self.spec.d:
+            return fit
+        for family in self.families[1:]:
+            structure, runs = fit.structure._replace(family=family), fit.posterior.runs
+            candidate = self.optimise(structure, runs, _rougher_starts(fit), 15, to_beat=fit.loss - _FAMILY_PENALTY)
+            if _log_posterior(candidate) < _log_posterior(fit):
                 break
-            fit = rival
+            fit = candidate
         return fit
 
-    def _with_more_parts(self, fit: Fit) -> Fit:
-        """The fit with ever more additive parts, likewise. Only Gaussian parts keep the criterion's closed form."""
+    def _select_parts(self, fit: Fit) -> Fit:
+        """Add parts for as long as that is more probable. Only Gaussian parts keep the criterion's closed form."""
         runs, d = fit.posterior.runs, self.spec.d
-        most = min(_MOST_PARTS, len(runs.y) // (_RUNS_PER_PART * (d + 1)))
-        while d and fit.structure.family == "gaussian" and fit.structure.parts < most:
-            # One input seldom needs parts, and a ragged error is narrow too. So there a part must win decisively.
-            likely = d > 1 or hides_a_feature(fit.posterior, fit.modes.theta[0])
-            if not (likely or has_a_narrow_error(fit.posterior, fit.modes.theta[0])):
+        max_parts = min(_MAX_PARTS, len(runs.y) // (_RUNS_PER_PARAMETER * (d + 1)))
+        while d and fit.structure.family == "gaussian" and fit.structure.parts < max_parts:
+            # One input seldom needs parts, and a rough error is narrow too. So there a part must win decisively.
+            large_nugget = not self.assumptions.noisy and float(fit.predictive().nugget) > _LARGE_NUGGET**2
+            expected = d > 1 or large_nugget
+            if not (expected or _has_narrow_error(fit)):
                 break
             structure = fit.structure._replace(parts=fit.structure.parts + 1)
-            starts = partial(further_part_starts, fit.posterior, fit.modes.theta[0])
-            rival = self.descend(structure, runs, starts, max_steps=20, to_beat=float(fit.modes.loss[0]))
-            if _merit(rival) < _merit(fit) + _DECISIVE:
-                return max(fit, rival, key=_merit) if likely else fit
-            fit = rival
+            posterior = self._posterior(structure, runs)
+            starts = _new_part_starts(fit, posterior, large_nugget)
+            candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, to_beat=fit.loss))
+            if _log_posterior(candidate) < _log_posterior(fit) + _DECISIVE_GAIN:
+                return max(fit, candidate, key=_log_posterior) if expected else fit
+            fit = candidate
         return fit
 
 
-def _merit(fit: Fit) -> float:
-    """The log evidence with the structure's log prior."""
-    return fit.log_evidence - _ROUGHER * FAMILIES.index(fit.structure.family) - _FURTHER_PART * fit.structure.parts
+def _log_posterior(fit: Fit) -> float:
+    """The structure's log posterior probability, up to a constant: its log evidence plus its log prior."""
+    family, parts, _ = fit.structure
+    return fit.log_evidence - _FAMILY_PENALTY * FAMILIES.index(family) - _PART_PENALTY * parts
 
 
-def _followed(fit: Fit, runs: Runs) -> Tensor:
-    """The modes that are worth following to these runs."""
-    return fit.modes.theta[: 2 if len(runs.y) <= _RIVAL_RUNS else 1]
+def _modes_to_keep(fit: Fit, runs: Runs) -> Tensor:
+    """The fit's modes that are worth optimising again on these runs."""
+    return fit.modes.theta[: 2 if len(runs.y) <= _SECOND_MODE_RUNS else 1]
+
+
+def _has_narrow_error(fit: Fit) -> bool:
+    """Whether the rough error's lengthscale is so short that it may be absorbing a peak of the solution."""
+    log_lengthscales = fit.posterior.layout.split(fit.modes.theta[0]).get("error_lengthscale")
+    return log_lengthscales is not None and bool((log_lengthscales < math.log(2 * _NARROW_LENGTHSCALE)).any())
+
+
+def _initial_starts(posterior: ParameterPosterior) -> Tensor:
+    """A start for each kind of error and, with several fidelities, one for each of them alone being of first order."""
+    layout, m = posterior.layout, posterior.covariance.m
+    learned = posterior.free[posterior.orders]
+
+    def start(kind: str, order_offset: Tensor | float) -> Tensor:
+        offsets = {
+            name: learned * order_offset if "order" in (name, parameter.anchor) else parameter.starts.get(kind, 0.0)
+            for name, parameter in layout.parameters.items()
+        }
+        return torch.where(posterior.free, posterior.start + layout.vector(offsets, posterior.start), posterior.start)
+
+    if not learned.any():
+        return torch.stack([start("smooth", 0.0), start("rough", 0.0)])
+    starts = [start(kind, ORDER.starts.get(kind, 0.0)) for kind in _STARTS]
+    if m > 1:
+        starts += [start("smooth", row * ORDER.starts["first order"]) for row in torch.eye(m).to(posterior.start)]
+    return torch.stack(starts)
+
+
+def _rougher_starts(fit: Fit) -> Tensor:
+    """Starts for the next rougher family, from the modes of this one."""
+    posterior = fit.posterior
+    theta = _modes_to_keep(fit, posterior.runs)
+    if ((posterior.start - theta[0])[posterior.orders] > _LOW_ORDER_SHIFT).any():
+        theta = torch.cat([theta[:1], _initial_starts(posterior)[:1]])
+    shifts = dict.fromkeys(posterior.layout.names_per("input"), _LENGTHSCALE_SHIFT)
+    return theta + posterior.layout.vector(shifts, theta)
+
+
+def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool) -> Tensor:
+    """Starts for the `posterior` of a solution with one more part, from the best mode of the `fit` without it.
+
+    A fit that lacks a part absorbs it into an error term. So the new part takes the lengthscales of each error term in
+    turn, and the errors are reset. Without a fidelity, it starts with half the first part's lengthscales. If the fit
+    has a `large_nugget`, there is one more start, in which a narrow part replaces the nugget.
+    """
+    layout, part = posterior.layout, posterior.covariance.parts[-1]
+    default = layout.split(posterior.start)
+    fitted = default | fit.posterior.layout.split(fit.modes.theta[0])
+    changes = [{part.lengthscale: fitted["lengthscale"] - math.log(2)}]
+    if posterior.covariance.m:
+        order = torch.where(fitted["order"] < _CONFOUNDED_ORDER, default["order"], fitted["order"])
+        prior_scale = fitted["smooth_scale"] + layout.parameters["error_scale"].centre
+        error_scale = torch.minimum(fitted["error_scale"] - _ROUGH_SCALE_SHIFT, prior_scale)
+        reset = {"order": order, "error_order": order, "error_scale": error_scale, "slow": default["slow"]}
+        changes = [
+            {**reset, part.lengthscale: fitted[name], name: fitted["lengthscale"]}
+            for name in ("smooth_lengthscale", "error_lengthscale")
+        ]
+    if large_nugget:
+        narrow = posterior.start.new_tensor(math.log(_NARROW_LENGTHSCALE))
+        nugget = fitted["nugget"]
+        changes.append({part.lengthscale: narrow, part.share: nugget, "nugget": nugget - _NUGGET_SHIFT})
+    return torch.stack([layout.vector(fitted | change, posterior.start) for change in changes])

@@ -1,4 +1,4 @@
-"""Which terms a fit has, and where a fit ended."""
+"""The results of a fit: the covariance's structure, its posterior modes, and the state for a warm start."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -7,42 +7,54 @@ from gpy_mufi.inference.evidence import ParameterPosterior
 from gpy_mufi.kriging.covariance import Covariance, recommended_terms
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import KernelSpec
+from gpy_mufi.kriging.posterior import Posterior
 
 _STORED_OUTLIERS = "set_aside"  # the key that the journal format gives `outlier_values`
 
 
 class Structure(NamedTuple):
-    """The kernel family, the solution's additive parts, and whether the error may be in proportion to them."""
+    """The kernel family, the number of additive parts in the solution, and whether an error is proportional to them."""
 
     family: str
     parts: int = 1
     proportional: bool = False
 
     def covariance(self, spec: KernelSpec) -> Covariance:
+        """The recommended model's covariance with this structure."""
         return Covariance(spec._replace(family=self.family), recommended_terms(self.parts, self.proportional))
 
 
 class Fit(NamedTuple):
-    """A structure, its parameters' posterior given some runs, and the modes of that, the best first."""
+    """A structure, its hyperparameters' posterior given a set of runs, and that posterior's modes, the best first."""
 
     structure: Structure
     posterior: ParameterPosterior
     modes: Evaluation
 
     @property
+    def loss(self) -> float:
+        """The negative log posterior density at the best mode."""
+        return float(self.modes.loss[0])
+
+    @property
     def log_evidence(self) -> float:
+        """The Laplace approximation to the log evidence, at the best mode."""
         return float(self.posterior.log_evidence(self.modes.select(slice(0, 1))))
+
+    def predictive(self) -> Posterior:
+        """The posterior process at the best mode."""
+        return self.posterior.predictive(self.modes.theta[0])
 
 
 class FitState(NamedTuple):
-    """Where a search ended, which is all that a later one needs for a warm start. It is plain data, fit for JSON.
+    """The result of a search as plain data, which is all that a later search needs for a warm start.
 
     Attributes:
         family, parts, proportional: The `Structure`.
-        modes: Parameter vectors, the best first.
-        diverging: For each fidelity, whether the runs speak against convergence.
+        modes: Vectors `theta`, the best first.
+        diverging: For each fidelity, whether the divergence test found that the runs do not converge.
         searched: The number of runs at the last search from scratch.
-        outlier_values: The outputs of the outliers. Unlike their rows, these hold when runs are inserted.
+        outlier_values: The outputs of the outliers. Unlike their rows, these stay valid when runs are inserted.
     """
 
     family: str
@@ -54,13 +66,14 @@ class FitState(NamedTuple):
     outlier_values: Sequence[float] = ()
 
     def to_json(self) -> dict[str, Any]:
-        """As a journal stores it."""
+        """The state as a journal stores it."""
         stored = self._asdict()
         stored[_STORED_OUTLIERS] = stored.pop("outlier_values")
         return stored
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> "FitState":
+        """The inverse of `to_json`. Fields that an older journal lacks take their defaults."""
         fields = dict(stored)
         return cls(outlier_values=fields.pop(_STORED_OUTLIERS, ()), **fields)
 

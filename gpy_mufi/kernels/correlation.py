@@ -1,4 +1,4 @@
-"""Correlation between inputs: a product of one-dimensional Gaussian or Matérn factors."""
+"""The correlation between inputs, which is a product of one-dimensional Gaussian or Matérn factors."""
 
 import math
 from collections.abc import Sequence
@@ -18,13 +18,13 @@ MATERN = {
     "matern52": (math.sqrt(5), (1.0, 1.0, 1 / 3)),
 }
 
-# Correlations stop falling at exp(-150): denormal numbers would slow the algebra many times over.
+# Correlations are floored at exp(-150), because denormal numbers slow the linear algebra many times over.
 MAX_DECAY = 150.0
-LEAST_CORRELATION = math.exp(-MAX_DECAY)
+MIN_CORRELATION = math.exp(-MAX_DECAY)
 
 
 def polynomial(coefficients: Sequence[float], v: Tensor) -> Tensor:
-    """Horner's rule, with the constant coefficient first."""
+    """A polynomial's value at `v` by Horner's rule. The constant coefficient comes first."""
     if len(coefficients) == 1:
         return torch.full_like(v, coefficients[0])
     value = coefficients[-1] * v + coefficients[-2]
@@ -43,15 +43,18 @@ def factor(family: str, h: Tensor) -> Tensor:
 
 
 def distances(family: str, x1: Tensor, x2: Tensor) -> Tensor:
-    """What `correlation` needs of `... x n1 x d` and `... x n2 x d` inputs, as `... x d x n1 x n2`.
+    """The distances along each input between `... x n1 x d` and `... x n2 x d` points, as `... x d x n1 x n2`.
 
-    Differences are taken directly, because expanding the square loses those below 1e-8.
+    They are squared for the Gaussian family. Differences are taken directly, because expanding the square loses those
+    below 1e-8.
     """
     h = x1.mT.contiguous().unsqueeze(-1) - x2.mT.contiguous().unsqueeze(-2)
     if family == "gaussian":
         return h * h
-    # `abs` has no slope at 0, which would lose a smooth factor's second derivative there. Either side gives that.
-    return torch.where(h < 0, -h, h) if h.requires_grad and family != "matern12" else h.abs()
+    if h.requires_grad and family != "matern12":
+        # The gradient of `abs` is 0 at 0, which loses a smooth factor's second derivative. A one-sided one keeps it.
+        return torch.where(h < 0, -h, h)
+    return h.abs()
 
 
 def correlation(family: str, h: Tensor, lengthscale: Tensor) -> Tensor:
@@ -61,7 +64,8 @@ def correlation(family: str, h: Tensor, lengthscale: Tensor) -> Tensor:
     rate, coefficients = MATERN[family]
     # The cap on v keeps the product finite where the exponential has long since made it negligible.
     v = (h * (rate / lengthscale)[..., None, None]).clamp_max(MAX_DECAY)
-    return math.prod(polynomial(coefficients, v).unbind(-3), start=v.sum(-3).neg().exp()).clamp_min(LEAST_CORRELATION)
+    decay = v.sum(-3).neg().exp()
+    return math.prod(polynomial(coefficients, v).unbind(-3), start=decay).clamp_min(MIN_CORRELATION)
 
 
 def log_constraint() -> Positive:
@@ -69,7 +73,7 @@ def log_constraint() -> Positive:
     return Positive(transform=torch.exp, inv_transform=torch.log)
 
 
-def _forward(family: str, x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) -> Tensor:
+def _evaluate(family: str, x1: Tensor, x2: Tensor, lengthscale: Tensor, diag: bool) -> Tensor:
     lengthscale = lengthscale.expand(*lengthscale.shape[:-1], x1.shape[-1])
     if diag:
         return factor(family, (x1 - x2) / lengthscale).prod(-1)
@@ -80,17 +84,30 @@ class GaussianKernel(RBFKernel):
     """GPyTorch's RBF kernel, `exp(-|h|² / 2ℓ²)`, accurate for the smallest differences."""
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return _forward("gaussian", x1, x2, self.lengthscale, diag)
+        return _evaluate("gaussian", x1, x2, self.lengthscale, diag)
 
 
 class ProductMaternKernel(Kernel):
-    """A product over inputs of one-dimensional Matérn correlations.
+    """A product of one-dimensional Matérn correlations, one for each input.
 
-    GPyTorch's `MaternKernel` is radial. The two agree for one input, but only the product has closed-form integrals.
+        k(x, x') = Π_i P(v_i) exp(−v_i),    v_i = √(2ν) |x_i − x'_i| / lengthscale_i
+
+    `P(v)` is 1 for ν = 1/2, `1 + v` for ν = 3/2, and `1 + v + v²/3` for ν = 5/2. GPyTorch's `MaternKernel` is radial.
+    The two agree for one input, but only the product has the closed-form integrals that the IMSPE criterion uses
+    (Boutelet and Sung, arXiv:2503.23158).
 
     Args:
-        nu: The smoothness: 0.5, 1.5 or 2.5.
-        **kwargs: As for any GPyTorch kernel (`ard_num_dims`, `batch_shape`, `active_dims`, ...).
+        nu: The smoothness ν: 0.5, 1.5 or 2.5.
+        **kwargs: Options of any GPyTorch kernel, such as `ard_num_dims`, `batch_shape` and `active_dims`.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi.kernels import ProductMaternKernel
+        >>> kernel = ProductMaternKernel(nu=0.5, ard_num_dims=2)
+        >>> kernel.lengthscale = torch.tensor([1.0, 2.0])
+        >>> x = torch.tensor([[0.0, 0.0], [0.5, 1.0]])
+        >>> round(kernel(x).to_dense()[0, 1].item(), 4)  # exp(-0.5 / 1) * exp(-1 / 2)
+        0.3679
     """
 
     has_lengthscale = True
@@ -102,11 +119,11 @@ class ProductMaternKernel(Kernel):
         self.nu = nu
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        return _forward(f"matern{round(2 * self.nu)}2", x1, x2, self.lengthscale, diag)
+        return _evaluate(f"matern{round(2 * self.nu)}2", x1, x2, self.lengthscale, diag)
 
 
 def input_kernel(family: str, d: int) -> Kernel:
-    """The GPyTorch kernel of a family on the first `d` columns, with logarithms as raw lengthscales."""
+    """A family's GPyTorch kernel on the first `d` columns. Its raw lengthscales are logarithms."""
     options = {"ard_num_dims": d, "active_dims": torch.arange(d), "lengthscale_constraint": log_constraint()}
     if family == "gaussian":
         return GaussianKernel(**options)

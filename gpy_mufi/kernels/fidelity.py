@@ -1,4 +1,4 @@
-"""Covariance of the discretisation error between fidelities. Every kernel here vanishes at t = 0."""
+"""The covariance of the discretisation error between fidelities. Every kernel here vanishes at t = 0."""
 
 from collections.abc import Sequence
 from functools import reduce
@@ -7,13 +7,12 @@ from typing import Any
 import torch
 from gpytorch.kernels import Kernel
 from torch import Tensor
-from torch.nn import Parameter
 
 Numbers = float | Sequence[float] | Tensor
 
-# Fidelities this close, relatively, are one level. For small gamma the kernel tells apart even neighbouring floats.
+# Fidelities within this relative distance are one level. For small gamma the kernel tells apart even adjacent floats.
 SAME_LEVEL = 1e-13
-NO_DISTANCE = -1e4  # the logarithm that stands for a distance of 0: anything far enough below the rest
+LOG_ZERO = -1e4  # a finite value in place of log 0, far below any other logarithm here
 
 
 def safe_log(t: Tensor) -> Tensor:
@@ -22,46 +21,45 @@ def safe_log(t: Tensor) -> Tensor:
 
 
 def sum_last(parts: Tensor) -> Tensor:
-    """`parts.sum(-1)`, which torch is slow at for so short an axis as the fidelities'."""
+    """`parts.sum(-1)`, but faster for an axis as short as the number of fidelities."""
     first, *rest = parts.unbind(-1)
     return sum(rest, first)
 
 
 def _log_norm(logs: Tensor, gamma: Tensor) -> Tensor:
     """`log (Σ_j exp(logs_j / γ))^γ` over the last axis, which is kept."""
-    return logs if logs.shape[-1] == 1 else gamma * reduce(torch.logaddexp, (logs / gamma).split(1, -1))
-
-
-def _log_variances(log_t: Tensor, scale: Tensor, order: Tensor) -> Tensor:
-    """What each fidelity alone would give."""
-    return scale.log() + 2 * order * log_t
+    if logs.shape[-1] == 1:
+        return logs
+    return gamma * reduce(torch.logaddexp, (logs / gamma).split(1, -1))
 
 
 def lifted_brownian_variance(t: Tensor, scale: Tensor, order: Tensor, gamma: Tensor) -> Tensor:
-    """`lifted_brownian` between each row and itself."""
-    return _log_norm(_log_variances(safe_log(t), scale, order), gamma).exp().squeeze(-1)
+    """The lifted Brownian kernel between each row of `t` and itself."""
+    return _log_norm(scale.log() + 2 * order * safe_log(t), gamma).exp().squeeze(-1)
 
 
 def lifted_brownian(t1: Tensor, t2: Tensor, scale: Tensor, order: Tensor, gamma: Tensor) -> Tensor:
-    """The lifted Brownian kernel between paired rows. Fidelities lie along the last axis, and the rest broadcasts.
+    """The lifted Brownian kernel between paired rows. Fidelities lie along the last axis, and the other axes broadcast.
 
-    The powers 1/gamma underflow, so all is done on logarithms, relative to the larger of the two variances.
+    The kernel is half of the two variances' sum minus the variance of the increment. The powers 1/gamma underflow, so
+    it is computed from logarithms, with the increment's variance relative to the larger of the two variances.
     """
-    log1, log2 = safe_log(t1), safe_log(t2)
-    own1, own2 = _log_variances(log1, scale, order), _log_variances(log2, scale, order)
-    gap = (log1 - log2).abs()
-    same = gap < SAME_LEVEL
-    shrink = 2 * gamma * torch.log1p(-torch.exp(-gap.masked_fill(same, 1.0) * (order / gamma)))
+    log_t1, log_t2 = safe_log(t1), safe_log(t2)
+    # The log variances that each fidelity would give on its own.
+    marginal1, marginal2 = (scale.log() + 2 * order * log_t for log_t in (log_t1, log_t2))
+    gap = (log_t1 - log_t2).abs()
+    same_level = gap < SAME_LEVEL
+    log_shrinkage = 2 * gamma * torch.log1p(-torch.exp(-gap.masked_fill(same_level, 1.0) * (order / gamma)))
 
-    total1, total2 = _log_norm(own1, gamma), _log_norm(own2, gamma)
-    larger, smaller = torch.maximum(total1, total2), torch.minimum(total1, total2)
-    apart = _log_norm((torch.maximum(own1, own2) - larger + shrink).masked_fill(same, NO_DISTANCE), gamma)
-    value = 0.5 * (smaller.exp() - larger.exp() * apart.expm1())
+    log_variance1, log_variance2 = _log_norm(marginal1, gamma), _log_norm(marginal2, gamma)
+    larger, smaller = torch.maximum(log_variance1, log_variance2), torch.minimum(log_variance1, log_variance2)
+    log_increments = (torch.maximum(marginal1, marginal2) - larger + log_shrinkage).masked_fill(same_level, LOG_ZERO)
+    value = 0.5 * (smaller.exp() - larger.exp() * _log_norm(log_increments, gamma).expm1())
     return value.squeeze(-1) * ((t1 > 0).any(-1) & (t2 > 0).any(-1))
 
 
 def positive(name: str, value: Numbers, size: int | None = None) -> Tensor:
-    """`value` as positive float64 numbers along the last axis. One number stands for all `size` of them."""
+    """Check that `value` is positive, and return it in float64. A single number is repeated `size` times."""
     numbers = torch.atleast_1d(torch.as_tensor(value, dtype=torch.float64))
     if not (numbers.isfinite() & (numbers > 0)).all():
         raise ValueError(f"{name} must be positive and finite, not {numbers.tolist()}.")
@@ -75,12 +73,13 @@ def positive(name: str, value: Numbers, size: int | None = None) -> Tensor:
 class _FidelityKernel(Kernel):
     """A kernel with one positive `scale` for each fidelity, computed in float64."""
 
-    def __init__(self, num_fidelities: int, **kwargs: Any) -> None:
+    def __init__(self, num_fidelities: int = 1, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self.raw_scale = Parameter(torch.zeros(*self.batch_shape, num_fidelities, dtype=torch.float64))
+        self.raw_scale = torch.nn.Parameter(torch.zeros(*self.batch_shape, num_fidelities, dtype=torch.float64))
 
     @property
     def scale(self) -> Tensor:
+        """The `batch_shape x m` scales. Assign one number, or one for each fidelity."""
         return self.raw_scale.exp()
 
     @scale.setter
@@ -88,6 +87,7 @@ class _FidelityKernel(Kernel):
         self.raw_scale.data.copy_(positive("scale", value, self.raw_scale.shape[-1]).log())
 
     def _paired(self, t1: Tensor, t2: Tensor, scale: Tensor) -> Tensor:
+        """The kernel between rows that broadcast against each other, with the fidelities along the last axis."""
         raise NotImplementedError
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
@@ -103,28 +103,50 @@ class _FidelityKernel(Kernel):
         return value.squeeze(-1) if diag else value
 
 
-class LiftedBrownianKernel(_FidelityKernel):
-    """The lifted Brownian kernel of Boutelet and Sung, for any number of fidelities.
-
-        K(t, t') = ½ (|s|^2γ + |s'|^2γ − |s − s'|^2γ),    s_j = (scale_j · t_j^(2·order_j))^(1/2γ)
-
-    Increments along t alternate for γ < ½, are independent at γ = ½ (Brownian motion) and persist for γ > ½.
-
-    Args:
-        order: The convergence order of each fidelity: the error is proportional to `t^order`.
-        **kwargs: As for any GPyTorch kernel (`batch_shape`, `active_dims`).
-    """
+class _PowerLawKernel(_FidelityKernel):
+    """A fidelity kernel whose standard deviation is proportional to `t^order`."""
 
     order: Tensor
 
     def __init__(self, order: Numbers = 2.0, **kwargs: Any) -> None:
-        orders = positive("order", order).clone()
+        orders = positive("order", order)
         super().__init__(len(orders), **kwargs)
         self.register_buffer("order", orders.repeat(*self.batch_shape, 1))  # GPyTorch indexes it by batch
-        self.raw_gamma = Parameter(torch.zeros(self.batch_shape, dtype=torch.float64))
+
+
+class LiftedBrownianKernel(_PowerLawKernel):
+    """The lifted Brownian kernel of Boutelet and Sung (arXiv:2503.23158), for `m` fidelities `t`.
+
+        K(t, t') = ½ (|s|^2γ + |s'|^2γ − |s − s'|^2γ),    s_j = (scale_j · t_j^(2·order_j))^(1/2γ)
+
+    It is the covariance of a discretisation error, and vanishes at t = 0. Increments along t are negatively correlated
+    for γ < ½, independent at γ = ½ (Brownian motion), and positively correlated for γ > ½.
+
+    Args:
+        order: The convergence order of each fidelity: the error is proportional to `t^order`. Its length sets `m`.
+        **kwargs: Options of any GPyTorch kernel, such as `batch_shape` and `active_dims`.
+
+    Attributes:
+        scale: The error's variance at t = 1 for each fidelity alone, `batch_shape x m`. It is learned, and starts at 1.
+        gamma: γ, between 0 and 1, of shape `batch_shape`. It is learned, and starts at ½.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi import LiftedBrownianKernel
+        >>> kernel = LiftedBrownianKernel(order=1.0)
+        >>> kernel.gamma = 0.8
+        >>> t = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64)
+        >>> kernel(t).to_dense()[2].detach().round(decimals=3).tolist()  # the covariances with t = 1
+        [0.0, 0.416, 1.0]
+    """
+
+    def __init__(self, order: Numbers = 2.0, **kwargs: Any) -> None:
+        super().__init__(order, **kwargs)
+        self.raw_gamma = torch.nn.Parameter(torch.zeros(self.batch_shape, dtype=torch.float64))
 
     @property
     def gamma(self) -> Tensor:
+        """The parameter γ, which sets the correlation of increments. Assign values strictly between 0 and 1."""
         return self.raw_gamma.sigmoid()
 
     @gamma.setter
@@ -138,18 +160,25 @@ class LiftedBrownianKernel(_FidelityKernel):
         return lifted_brownian(t1, t2, scale, self.order[..., None, None, :], self.gamma[..., None, None, None])
 
 
-class TuoKernel(_FidelityKernel):
-    """The Brownian kernel of Tuo, Wu and Yu (2014). Several fidelities add independent errors.
+class TuoKernel(_PowerLawKernel):
+    """The Brownian kernel of Tuo, Wu and Yu (2014). With `m` fidelities, each adds an independent error.
 
-    K(t, t') = Σ_j scale_j · min(t_j, t'_j)^(2·order_j)
+        K(t, t') = Σ_j scale_j · min(t_j, t'_j)^(2·order_j)
+
+    Args:
+        order: The convergence order of each fidelity: the error is proportional to `t^order`. Its length sets `m`.
+        **kwargs: Options of any GPyTorch kernel, such as `batch_shape` and `active_dims`.
+
+    Attributes:
+        scale: The variance of each fidelity's error at t = 1, `batch_shape x m`. It is learned, and starts at 1.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi.kernels import TuoKernel
+        >>> t = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64)
+        >>> TuoKernel(order=1.0)(t).to_dense()[2].detach().round(decimals=3).tolist()  # the covariances with t = 1
+        [0.0, 0.25, 1.0]
     """
-
-    order: Tensor
-
-    def __init__(self, order: Numbers = 2.0, **kwargs: Any) -> None:
-        orders = positive("order", order).clone()
-        super().__init__(len(orders), **kwargs)
-        self.register_buffer("order", orders.repeat(*self.batch_shape, 1))  # GPyTorch indexes it by batch
 
     def _paired(self, t1: Tensor, t2: Tensor, scale: Tensor) -> Tensor:
         finer = torch.minimum(t1, t2)
@@ -157,16 +186,27 @@ class TuoKernel(_FidelityKernel):
 
 
 class JiKernel(_FidelityKernel):
-    """The kernel of Ji and others (2022): a Gaussian-correlated process minus its value at t = 0.
+    """The kernel of Ji and others (2022): that of a process with Gaussian correlation, minus its value at t = 0.
 
-    K(t, t') = g(t − t') − g(t) − g(t') + 1,    g(t) = exp(−Σ_j scale_j · t_j²)
+        K(t, t') = g(t − t') − g(t) − g(t') + 1,    g(t) = exp(−Σ_j scale_j · t_j²)
+
+    Args:
+        num_fidelities: The number of fidelities, `m`.
+        **kwargs: Options of any GPyTorch kernel, such as `batch_shape` and `active_dims`.
+
+    Attributes:
+        scale: How fast the correlation decays along each fidelity, `batch_shape x m`. It is learned, and starts at 1.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi.kernels import JiKernel
+        >>> t = torch.tensor([[0.0], [0.5], [1.0]], dtype=torch.float64)
+        >>> JiKernel()(t).to_dense()[2].detach().round(decimals=3).tolist()  # the covariances with t = 1
+        [0.0, 0.632, 1.264]
     """
 
-    def __init__(self, num_fidelities: int = 1, **kwargs: Any) -> None:
-        super().__init__(num_fidelities, **kwargs)
-
     def _paired(self, t1: Tensor, t2: Tensor, scale: Tensor) -> Tensor:
-        def drop(t: Tensor) -> Tensor:
+        def variogram(t: Tensor) -> Tensor:
             return -torch.expm1(-(scale * t * t).sum(-1))
 
-        return drop(t1) + drop(t2) - drop(t1 - t2)
+        return variogram(t1) + variogram(t2) - variogram(t1 - t2)

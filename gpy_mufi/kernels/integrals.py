@@ -1,6 +1,6 @@
-"""Integrals over [0, 1] of products of one-dimensional factors, exact to rounding and differentiable.
+"""Integrals over [0, 1] of products of one-dimensional correlations `r`, exact to rounding and differentiable.
 
-Centres may lie outside the interval. Arguments broadcast against each other.
+The centres `a` and `b` of the correlations may lie outside the interval. Arguments broadcast against each other.
 """
 
 import math
@@ -12,11 +12,11 @@ from torch import Tensor
 
 from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, factor, polynomial
 
-_NODES = 40  # integrates a factor times a polynomial to rounding, over the factor's whole reach
-_REACH = 45.0  # exp(-45) is below rounding
+_NODES = 40  # enough to integrate a factor times a polynomial to rounding, wherever the factor is not negligible
+_CUTOFF = 45.0  # a factor is negligible from this exponent on, as exp(-45) is below rounding
 
-# ∫ P(v) P(g − v) dv from 0 to g, over g, as a polynomial in g.
-_BETWEEN = {"matern12": (1.0,), "matern32": (1.0, 1.0, 1 / 6), "matern52": (1.0, 1.0, 7 / 18, 1 / 18, 1 / 270)}
+# The coefficients in g of (1 / g) ∫ P(v) P(g − v) dv from 0 to g, where P is the Matérn factor's polynomial.
+_CONVOLUTION = {"matern12": (1.0,), "matern32": (1.0, 1.0, 1 / 6), "matern52": (1.0, 1.0, 7 / 18, 1 / 18, 1 / 270)}
 
 Tails = tuple[Tensor, ...]
 
@@ -35,7 +35,7 @@ def gauss_rule(lower: Tensor, upper: Tensor, size: int) -> tuple[Tensor, Tensor]
 
 
 def legendre(x: Tensor, degree: int) -> Tensor:
-    """The polynomials orthonormal on [0, 1], up to `degree`, along a new last axis."""
+    """The Legendre polynomials, orthonormal on [0, 1], up to `degree`, along a new last axis."""
     values = [torch.ones_like(x)]
     for k in range(1, degree + 1):
         values.append(((2 * k - 1) * (2 * x - 1) * values[-1] - (k - 1) * values[max(k - 2, 0)]) / k)
@@ -43,21 +43,21 @@ def legendre(x: Tensor, degree: int) -> Tensor:
 
 
 def factor_moments(family: str, a: Tensor, lengthscale: Tensor, degree: int) -> Tensor:
-    """`∫ r(x − a) P_k(x) dx` for k up to `degree`, along a new last axis."""
+    """`∫ r(x − a) P_k(x) dx` for the Legendre polynomials `P_k` up to `degree`, along a new last axis."""
     if family == "gaussian" and not degree:
         root = math.sqrt(0.5) / lengthscale
         return ((torch.erf((1 - a) * root) + torch.erf(a * root)) * (math.sqrt(math.pi) / 2 / root)).unsqueeze(-1)
-    reach = lengthscale * (math.sqrt(2 * _REACH) if family == "gaussian" else _REACH / MATERN[family][0])
-    edges = torch.stack([a - reach, a, a + reach], -1).clamp(0, 1)  # split at the kink
+    radius = lengthscale * (math.sqrt(2 * _CUTOFF) if family == "gaussian" else _CUTOFF / MATERN[family][0])
+    edges = torch.stack([a - radius, a, a + radius], -1).clamp(0, 1)  # split at the kink
     x, weights = (part.flatten(-2) for part in gauss_rule(edges[..., :2], edges[..., 1:], _NODES + degree))
     weighted = weights * factor(family, (x - a.unsqueeze(-1)) / lengthscale.unsqueeze(-1))
     return (weighted.unsqueeze(-1) * legendre(x, degree)).sum(-2)
 
 
 def gaussian_products(a: Tensor, b: Tensor, a_lengthscale: Tensor, b_lengthscale: Tensor) -> Tensor:
-    """The integral over the cube of two Gaussian kernels, each with its own lengthscales. Inputs lie along axis -3.
+    """The integral over the unit cube of the product of two Gaussian kernels. The inputs lie along axis -3.
 
-    Their product is a Gaussian of precision `1/ℓa² + 1/ℓb²`, about the centres' mean weighted by precision.
+    The product is a Gaussian of precision `1/ℓa² + 1/ℓb²`, centred at the precision-weighted mean of `a` and `b`.
     """
     a_precision, b_precision = 0.5 / a_lengthscale**2, 0.5 / b_lengthscale**2
     root = (a_precision + b_precision).sqrt()
@@ -68,9 +68,10 @@ def gaussian_products(a: Tensor, b: Tensor, a_lengthscale: Tensor, b_lengthscale
 
 
 def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor, b_tails: Tails | None = None) -> Tensor:
-    """`∫ r(x − a) r(x − b) dx` for a Matérn factor. Where `b` stays the same, its `tails` can be passed."""
+    """`∫ r(x − a) r(x − b) dx` for a Matérn factor. `b_tails` may hold the precomputed `tails` of `b`."""
     rate, coefficients = MATERN[family]
-    (a_left, a_right), (b_left, b_right) = tails(family, a, lengthscale), b_tails or tails(family, b, lengthscale)
+    a_left, a_right = tails(family, a, lengthscale)
+    b_left, b_right = b_tails or tails(family, b, lengthscale)
     end = rate / lengthscale  # in units of v, the interval is [0, end]
     a, b = a * end, b * end
     ordered = a <= b
@@ -79,13 +80,13 @@ def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor, b_ta
 
     # Between the centres the exponentials multiply to a constant, which leaves a polynomial of degree 4 at most.
     if min(low.min(), (end - high).min()) >= 0:
-        total = gap * polynomial(_BETWEEN[family], gap)
+        total = gap * polynomial(_CONVOLUTION[family], gap)
     else:
         start, stop = (edge.clamp_min(0).clamp_max(end) - low for edge in (low, high))
         v, weights = gauss_rule(start, stop, len(coefficients))
         total = (weights * polynomial(coefficients, v) * polynomial(coefficients, gap.unsqueeze(-1) - v)).sum(-1)
 
-    # Beyond them, P(v + gap) is a polynomial in the gap whose coefficients depend on the nearer centre alone.
+    # Outside the centres, P(v + gap) is a polynomial in the gap whose coefficients depend on the nearer centre alone.
     outer = torch.where(ordered, a_left + b_right, b_left + a_right).unbind()
     total = total + reduce(lambda value, term: term.addcmul(value, gap), reversed(outer))
     return total * torch.exp(-gap.clamp_max(MAX_DECAY)) / end
@@ -94,9 +95,10 @@ def factor_products(family: str, a: Tensor, b: Tensor, lengthscale: Tensor, b_ta
 def tails(family: str, centre: Tensor, lengthscale: Tensor) -> Tails:
     """`∫ P(v) P⁽ʲ⁾(v) / j! exp(−2v) dv` over the interval to the left and to the right of `centre`, with j first."""
     rate, coefficients = MATERN[family]
-    centre, end = centre * (rate / lengthscale), rate / lengthscale
-    near = torch.stack([centre - end, -centre]).clamp(0, _REACH / 2)
-    far = torch.stack([centre, end - centre]).clamp(0, _REACH / 2)
+    end = rate / lengthscale
+    centre = centre * end
+    near = torch.stack([centre - end, -centre]).clamp(0, _CUTOFF / 2)
+    far = torch.stack([centre, end - centre]).clamp(0, _CUTOFF / 2)
     v, weights = gauss_rule(near, far, _NODES)
     weighted = weights * polynomial(coefficients, v) * torch.exp(-2 * v)
     taylor = [[math.comb(k, j) * c for k, c in enumerate(coefficients) if k >= j] for j in range(len(coefficients))]

@@ -1,7 +1,7 @@
-"""Blocks of the training covariance's lower triangle, small enough for the processor's cache.
+"""The lower triangle of the training covariance, cut into blocks that fit the processor's cache.
 
-The likelihood works on these. All tensors have the shape `b x k x rows x columns`: a batch of parameter sets, then the
-entries of one parameter.
+The likelihood evaluates the covariance and its derivatives block by block. Tensors have the shape
+`b x k x rows x columns`, for `b` hyperparameter vectors and the `k` entries of one parameter.
 """
 
 import math
@@ -12,18 +12,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpy_mufi.kernels.correlation import LEAST_CORRELATION, MATERN, MAX_DECAY, distances, polynomial
-from gpy_mufi.kernels.fidelity import safe_log
+from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, MIN_CORRELATION, distances, polynomial
+from gpy_mufi.kernels.fidelity import LOG_ZERO, SAME_LEVEL, safe_log
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 
 _BLOCK_ENTRIES = 24_000  # a dozen such blocks fit a second-level cache
-_KEPT_DISTANCES = 50_000_000  # 400 MB; past that they are worked out again at each use
+_MAX_CACHED_DISTANCES = 50_000_000  # 400 MB. Larger sets of distances are recomputed at each use
 
 
-class Slope(NamedTuple):
-    """A block's derivatives by a parameter's entries in `theta`: `parts · common · scale`, unmultiplied to save passes.
+class Derivative(NamedTuple):
+    """A block's derivatives with respect to the entries of parameter `name` in `theta`: `parts * common * scale`.
 
-    `common` is the same for all of the parameter's entries, and `scale` for the whole block.
+    The factors are kept apart to save passes over memory. `common` is the same for all of the parameter's entries, and
+    `scale` is the same over the whole block.
     """
 
     name: str
@@ -32,83 +33,93 @@ class Slope(NamedTuple):
     scale: Tensor | None = None
 
 
-Slopes = Callable[[], list[Slope]]  # put off until the factorisation has succeeded
+LazyDerivatives = Callable[[], list[Derivative]]  # called once, after the factorisation
 
 
-def total(parts: Tensor) -> Tensor:
-    """The sum over a parameter's entries."""
+def sum_entries(parts: Tensor) -> Tensor:
+    """The sum over a parameter's entries, without a copy if there is only one."""
     return parts if parts.shape[1] == 1 else parts.sum(1, keepdim=True)
 
 
 class Block:
-    """Some rows of the training covariance, up to and including their square on the diagonal.
+    """Consecutive rows of the training covariance, with the columns up to and including their square on the diagonal.
 
     Attributes:
-        rows: Which rows.
-        log_t: The log fidelities of each column's run.
-        kept: Whatever a term has worked out from the runs alone, and wants again.
+        rows: Which rows it holds.
+        log_t: The log fidelities of each column's run, `1 x m x 1 x columns`.
     """
 
-    def __init__(self, spec: KernelSpec, z: Tensor, rows: slice, keep_distances: bool) -> None:
-        self.spec, self.rows, self._z = spec, rows, z[: rows.stop]
+    def __init__(self, spec: KernelSpec, z: Tensor, rows: slice, cache_distances: bool) -> None:
+        self.spec, self.rows = spec, rows
+        self._z = z[: rows.stop]
         self.log_t = safe_log(self._z[:, spec.d :]).T.contiguous()[None, :, None, :]
-        self.kept: dict[str, tuple[Tensor, ...]] = {}
         self._distances: Tensor | None = None
-        if keep_distances:
+        if cache_distances:
             self._distances = self.distances()
 
     @property
     def pairs(self) -> Pairs:
-        """The same entries, as a term's formula takes them."""
+        """The block's entries, in the form that `Term.formula` takes."""
         return Pairs(Rows(self.spec, self._z[None, self.rows]), Rows(self.spec, self._z[None]))
 
     @cached_property
-    def t_distance(self) -> Tensor:
+    def squared_t_distance(self) -> Tensor:
         """`|t − t'|²`."""
         t = self._z[:, self.spec.d :]
         return distances("gaussian", t[self.rows], t).sum(0)
 
-    def down(self, across: Tensor) -> Tensor:
-        """A quantity of each column's run, for each row's run."""
-        return across[..., self.rows].mT
+    @cached_property
+    def log_t_gaps(self) -> tuple[Tensor, Tensor]:
+        """`|log t − log t'|` and `log max(t, t')`. Where the levels are equal, these are 1 and `LOG_ZERO`."""
+        row_log_t = self.for_rows(self.log_t)
+        gap = (row_log_t - self.log_t).abs()
+        same = gap < SAME_LEVEL
+        return gap.masked_fill_(same, 1.0), torch.maximum(row_log_t, self.log_t).masked_fill_(same, LOG_ZERO)
 
-    def both(self, across: Tensor) -> Tensor:
-        """A quantity of the row's run, plus that of the column's run."""
-        return self.down(across) + across
+    def for_rows(self, per_column: Tensor) -> Tensor:
+        """Take a value for each column's run, and return the value for each row's run."""
+        return per_column[..., self.rows].mT
+
+    def outer_sum(self, per_column: Tensor) -> Tensor:
+        """Take a value for each column's run, and return the row's value plus the column's for every entry."""
+        return self.for_rows(per_column) + per_column
 
     def distances(self) -> Tensor:
+        """The distances along each input, `d x rows x columns`."""
         x = self._z[:, : self.spec.d]
         return self.spec.distances(x[self.rows], x) if self._distances is None else self._distances
 
-    def correlation(self, name: str, lengthscale: Tensor) -> tuple[Tensor, Callable[[Tensor], Slope]]:
-        """`R`, and a function from a term that is a multiple of `R` to its derivatives by the log lengthscales."""
-        h, family = self.distances(), self.spec.family
-        if family == "gaussian":
-            weights = lengthscale**-2
-            exponent = (-0.5 * weights.flatten(1) @ h.flatten(1)).view(len(weights), 1, *h.shape[1:])
-            return exponent.clamp_min_(-MAX_DECAY).exp_(), lambda term: Slope(name, self.distances(), term, weights)
-        rate, coefficients = MATERN[family]
-        rates = rate / lengthscale
-
-        def slope(term: Tensor) -> Slope:
-            v = self.distances() * rates
-            if family == "matern12":
-                return Slope(name, v, term)
-            ratio = 1 / (1 + v) if family == "matern32" else (v + 1).div_((v + 3).mul_(v).add_(3))
-            return Slope(name, ratio.mul_(v).mul_(v), term)
-
-        v = (h * rates).clamp_max_(MAX_DECAY)
+    def correlation(self, lengthscale: Tensor) -> Tensor:
+        """The correlation `R(x, x')`. This is `kernels.correlation.correlation`, computed in place for speed."""
+        h = self.distances()
+        if self.spec.family == "gaussian":
+            exponent = -0.5 * (lengthscale**-2).flatten(1) @ h.flatten(1)
+            return exponent.view(len(lengthscale), 1, *h.shape[1:]).clamp_min_(-MAX_DECAY).exp_()
+        rate, coefficients = MATERN[self.spec.family]
+        v = (h * (rate / lengthscale)).clamp_max_(MAX_DECAY)
         value = polynomial(coefficients, v).prod(1, keepdim=True).mul_(v.sum(1, keepdim=True).neg_().exp_())
-        return value.clamp_min_(LEAST_CORRELATION), slope
+        return value.clamp_min_(MIN_CORRELATION)
+
+    def lengthscale_derivative(self, name: str, lengthscale: Tensor, term: Tensor) -> Derivative:
+        """The derivative of a `term` that is a multiple of `R`, with respect to the log lengthscales of `R`."""
+        family = self.spec.family
+        if family == "gaussian":
+            return Derivative(name, self.distances(), term, lengthscale**-2)
+        v = self.distances() * (MATERN[family][0] / lengthscale)
+        if family == "matern12":
+            return Derivative(name, v, term)
+        ratio = 1 / (1 + v) if family == "matern32" else (v + 1).div_((v + 3).mul_(v).add_(3))
+        return Derivative(name, ratio.mul_(v).mul_(v), term)
 
 
+@torch.no_grad()
 def lower_triangle(spec: KernelSpec, z: Tensor) -> list[Block]:
     """Blocks of about equal size that cover the lower triangle for `n` scaled rows."""
-    n, blocks, start = len(z), [], 0
-    keep_distances = n * n * spec.d / 2 < _KEPT_DISTANCES
+    n = len(z)
+    cache_distances = n * n * spec.d / 2 < _MAX_CACHED_DISTANCES
+    blocks, start = [], 0
     while start < n:
         stop = min(n, math.ceil((start + math.sqrt(start**2 + 4 * _BLOCK_ENTRIES)) / 2))
-        with torch.no_grad():
-            blocks.append(Block(spec, z, slice(start, stop), keep_distances))
+        blocks.append(Block(spec, z, slice(start, stop), cache_distances))
         start = stop
     return blocks

@@ -6,10 +6,9 @@ from functools import partial
 
 from torch import Tensor
 
+from gpy_mufi.kriging.error_terms import RoughError, SmoothError
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import Layout, Parameter, Values
-from gpy_mufi.kriging.rough_error import RoughError
-from gpy_mufi.kriging.smooth_error import SmoothError
 from gpy_mufi.kriging.solution import Solution
 from gpy_mufi.kriging.term import Term
 
@@ -18,32 +17,38 @@ TermMaker = Callable[[KernelSpec], Term]
 PAPER_TERMS: tuple[TermMaker, ...] = (Solution, RoughError)
 ERROR_TERMS: tuple[TermMaker, ...] = (RoughError, SmoothError)  # of the recommended model
 
+_VARIANCE = Parameter(1, 0.0, 10.0, (-70.0, 30.0))
+_NUGGET = Parameter(1, -26.0, 6.0, (math.log(1e-13), 5.0))  # a smaller one is lost in the factorisation's rounding
+
 
 def recommended_terms(parts: int = 1, proportional: bool = False) -> list[TermMaker]:
-    """With so many additive parts in the solution, whose error may be in proportion to them."""
-    return [*(partial(Solution, part=i, parts=parts, proportional=proportional) for i in range(parts)), *ERROR_TERMS]
-
-
-_OWN = {
-    "variance": Parameter(1, 0.0, 10.0, (-70.0, 30.0)),
-    "nugget": Parameter(1, -26.0, 6.0, (math.log(1e-13), 5.0)),  # any less is lost in the factorisation's rounding
-}
+    """The recommended model's terms: the solution's additive `parts`, then the errors. See `Solution`."""
+    solution = [partial(Solution, part=i, parts=parts, proportional=proportional) for i in range(parts)]
+    return [*solution, *ERROR_TERMS]
 
 
 class Covariance:
-    """A sum of terms, and the layout of their parameters. Without a fidelity, the error terms are left out."""
+    """A sum of terms. Without a fidelity, the error terms are left out.
+
+    Attributes:
+        layout: Where each parameter lies in `theta`: the variance, the nugget, then each term's parameters in turn.
+            Saved models and journals store `theta` in this order.
+        parts: The terms that make up the exact solution.
+        shared: The names of the parameters that have one value in all hyperparameter samples.
+    """
 
     def __init__(self, spec: KernelSpec, terms: Iterable[TermMaker]) -> None:
         self.spec, self.d, self.m = spec, spec.d, spec.m
-        self.terms = [term for make in terms if not (term := make(spec)).is_error or spec.m]
+        all_terms = [make_term(spec) for make_term in terms]
+        self.terms = [term for term in all_terms if spec.m or not term.is_error]
         parameters = {name: parameter for term in self.terms for name, parameter in term.parameters.items()}
-        self.layout = Layout(_OWN | parameters, spec.d, spec.m)
+        self.layout = Layout({"variance": _VARIANCE, "nugget": _NUGGET, **parameters}, spec.d, spec.m)
         self.parts = [term for term in self.terms if isinstance(term, Solution)]
         self.shared = [name for name, parameter in parameters.items() if parameter.shared]
 
     @property
     def has_closed_form(self) -> bool:
-        """Whether the exact solution is made of the kernels whose integrals are known."""
+        """Whether the exact solution consists only of kernels whose integrals are known."""
         return all(term.is_error or isinstance(term, Solution) for term in self.terms)
 
     def rows(self, z: Tensor) -> Rows:
@@ -51,12 +56,13 @@ class Covariance:
         return Rows(self.spec, z)
 
     def __call__(self, values: Values, first: Rows, second: Rows) -> Tensor:
-        """The `b x c x n1 x n2` covariance, over the variance and without the nugget."""
-        pairs, exact = Pairs(first, second), first.exact
+        """The `b x c x n1 x n2` covariance, divided by the variance and without the nugget."""
+        pairs = Pairs(first, second)
+        exact = first.exact
         value, *rest = (term.formula(values, pairs) for term in self.terms if not (exact and term.is_error))
         return sum(rest, value).expand(len(values["variance"]), -1, -1, -1)
 
     def diagonal(self, values: Values, z: Tensor) -> Tensor:
-        """The same for each of `n` rows with itself, as `b x n`."""
+        """The `b x n` covariances of `n` rows with themselves, divided by the variance and without the nugget."""
         rows = self.rows(z[:, None])
         return self(values, rows, rows)[..., 0, 0]

@@ -1,4 +1,4 @@
-"""Terms made from a user's GPyTorch kernels. Their derivatives come from autograd."""
+"""Covariance terms made from a user's GPyTorch kernels. Their derivatives come from autograd."""
 
 import copy
 
@@ -25,7 +25,7 @@ class KernelFunction(torch.nn.Module):
         return self.kernel(first, second).to_dense()
 
     def at(self, raws: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """The kernel for each of `b x size` raw parameters."""
+        """The kernel matrix at each of `b x size` vectors of raw parameters."""
         results = []
         for raw in raws:
             parts = raw.split([shape.numel() for shape in self.shapes.values()])
@@ -46,18 +46,20 @@ class CustomError(Term):
         }
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        along = self.function.at(values["custom"], pairs.first.t, pairs.second.t)
-        return pairs.correlation(values["error_lengthscale"]) * along
+        over_t = self.function.at(values["custom"], pairs.first.t, pairs.second.t)
+        return pairs.correlation(values["error_lengthscale"]) * over_t
 
 
 class WholeKernel(Term):
-    """Any kernel over whole rows, over a `variance`. It is fixed as it stands, and has no parameters here."""
+    """Any kernel of whole rows, divided by `variance`. It is a frozen copy, so it has no parameters in `theta`."""
 
     is_error = False
 
     def __init__(self, spec: KernelSpec, kernel: Kernel, variance: Tensor) -> None:
         super().__init__(spec)
-        self.kernel, self.variance, self.parameters = copy.deepcopy(kernel).requires_grad_(False), variance.detach(), {}
+        self.kernel = copy.deepcopy(kernel).requires_grad_(False)
+        self.variance = variance.detach()
+        self.parameters = {}
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
         return self.kernel(pairs.first.z, pairs.second.z).to_dense()[None] / self.variance

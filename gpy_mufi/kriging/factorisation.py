@@ -1,15 +1,12 @@
-"""The one factorisation behind the likelihood, the posterior and the criterion."""
-
-import warnings
+"""The Cholesky and QR factorisation on which the likelihood, the posterior and the criterion are built."""
 
 import torch
-from linear_operator.utils.warnings import NumericalWarning
 from torch import Tensor
 from torch.linalg import solve_triangular
 
 
 def robust_cholesky(matrix: Tensor, size: Tensor | None = None) -> tuple[Tensor, float]:
-    """A Cholesky factor, and the jitter that it needed as a share of `size` (by default the mean diagonal).
+    """A Cholesky factor, and the jitter that it needed relative to `size` (by default the mean diagonal).
 
     GPyTorch's jitter is absolute, so it would swamp small outputs and do nothing for large ones.
     """
@@ -37,26 +34,17 @@ class Kriging:
         root: `L`, `b x n x n`.
         span: `Q`, `b x n x p`.
         upper: `U`, `b x p x p`.
-        residual: The whitened data outside the trend, `b x n x 1`.
-        coefficients: The trend's estimate, `b x p x 1`.
+        residual: The whitened residuals from the trend, `b x n x 1`.
+        coefficients: The trend's estimated coefficients, `b x p x 1`.
     """
 
     def __init__(self, root: Tensor, basis: Tensor, y: Tensor) -> None:
         self.root = root
-        white = self.whiten(torch.cat([basis, y.unsqueeze(-1)], -1))
-        self.span, self.upper = torch.linalg.qr(white[..., :-1])
-        inside = self.span.mT @ white[..., -1:]
-        self.residual = white[..., -1:] - self.span @ inside
-        self.coefficients = solve_triangular(self.upper, inside, upper=True)
-
-    @classmethod
-    def of(cls, covariance: Tensor, basis: Tensor, y: Tensor) -> "Kriging":
-        """Factorise, with a warning if the nugget has to grow for it."""
-        root, jitter = robust_cholesky(covariance)
-        if jitter:
-            message = f"The nugget is too small for these runs, so {jitter:g} was added. Pass a larger nugget."
-            warnings.warn(message, NumericalWarning, stacklevel=2)
-        return cls(root, basis, y)
+        whitened = self.whiten(torch.cat([basis, y.unsqueeze(-1)], -1))
+        self.span, self.upper = torch.linalg.qr(whitened[..., :-1])
+        projection = self.span.mT @ whitened[..., -1:]
+        self.residual = whitened[..., -1:] - self.span @ projection
+        self.coefficients = solve_triangular(self.upper, projection, upper=True)
 
     def whiten(self, columns: Tensor) -> Tensor:
         """`L⁻¹ columns`."""
@@ -67,9 +55,9 @@ class Kriging:
         return solve_triangular(self.root.mT, columns, upper=True)
 
     def contrasts(self, columns: Tensor) -> Tensor:
-        """Whitened columns without their part in the trend."""
-        white = self.whiten(columns)
-        return white - self.span @ (self.span.mT @ white)
+        """`(I − Q Qᵀ) L⁻¹ columns`: the whitened columns, with the trend projected out."""
+        whitened = self.whiten(columns)
+        return whitened - self.span @ (self.span.mT @ whitened)
 
     def log_determinant(self) -> Tensor:
         """`log |K| + log |Fᵀ K⁻¹ F|`."""

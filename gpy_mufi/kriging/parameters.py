@@ -1,22 +1,22 @@
-"""Named parameters, and their places in the one unconstrained vector `theta` that is optimised."""
+"""Named hyperparameters, and their positions in the unconstrained vector `theta` that is optimised."""
 
-import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
-Values = Mapping[str, Tensor]  # each parameter's `b x size` values, for a batch of `b` parameter sets
+Values = Mapping[str, Tensor]  # each parameter's `b x size` values, for a batch of `b` vectors `theta`
 
 
 class Link(NamedTuple):
-    """How an entry of `theta` gives a parameter, and the slope of that map in terms of the parameter."""
+    """The map from an entry of `theta` to a parameter's value, and its derivative as a function of that value."""
 
     value: Callable[[Tensor], Tensor]
-    slope: Callable[[Tensor], Tensor]
+    derivative: Callable[[Tensor], Tensor]
 
 
 LOG = Link(torch.exp, torch.clone)
@@ -29,17 +29,19 @@ LENGTHSCALE_BOUNDS = (math.log(0.01), math.log(300.0))  # in widths of the box: 
 
 @dataclass(frozen=True)
 class Parameter:
-    """All that is known of a parameter before any run. The numbers are on the scale of `theta`.
+    """A hyperparameter's prior, bounds and starting values. All numbers are on the scale of `theta`.
 
     Attributes:
-        size: A count, or one entry for each `"input"` or each `"fidelity"`.
-        centre, width: Of its normal prior.
-        bounds: Where it is searched for.
-        anchor: Another parameter, if the prior is on the distance from that one.
-        link: From `theta` to the parameter.
-        starts: Its distance from the usual start, in each named start of the search.
-        unvaried: For a fidelity's parameter, its value if the runs have only one level. By default the usual start.
-        shared: Whether all members of a fit have the same value, as the criterion's closed form needs of some.
+        size: The number of its entries, or `"input"` or `"fidelity"` for one entry for each of those.
+        centre: The mean of its normal prior.
+        width: The standard deviation of that prior.
+        bounds: The interval in which it is optimised.
+        anchor: The name of another parameter, if the prior is on the difference from that one.
+        link: The map from `theta` to its value.
+        starts: Its offset from the default start, for each named start of the optimiser.
+        single_level: For a fidelity's parameter, its value if the runs have only one level. None for the default start.
+        shared: Whether it has one value in all hyperparameter samples. The criterion's closed form needs this of the
+            exact solution's parameters.
     """
 
     size: int | Literal["input", "fidelity"]
@@ -49,7 +51,7 @@ class Parameter:
     anchor: str | None = None
     link: Link = LOG
     starts: Mapping[str, float] = field(default_factory=dict)
-    unvaried: float | None = None
+    single_level: float | None = None
     shared: bool = False
 
 
@@ -58,11 +60,13 @@ class Layout:
 
     def __init__(self, parameters: Mapping[str, Parameter], d: int, m: int) -> None:
         self.parameters = dict(parameters)
-        counts: dict[Any, int] = {"input": d, "fidelity": m}
+        counts: dict[int | str, int] = {"input": d, "fidelity": m}
         self.sizes = {name: int(counts.get(p.size, p.size)) for name, p in parameters.items()}
-        stops = dict(zip(self.sizes, itertools.accumulate(self.sizes.values()), strict=True))
-        self._slices = {name: slice(stops[name] - size, stops[name]) for name, size in self.sizes.items()}
-        self.size = sum(self.sizes.values())
+        self._slices: dict[str, slice] = {}
+        self.size = 0
+        for name, size in self.sizes.items():
+            self._slices[name] = slice(self.size, self.size + size)
+            self.size += size
 
     def __getitem__(self, name: str) -> slice:
         return self._slices[name]
@@ -70,7 +74,7 @@ class Layout:
     def __contains__(self, name: str) -> bool:
         return name in self._slices
 
-    def each(self, size: str) -> list[str]:
+    def names_per(self, size: Literal["input", "fidelity"]) -> list[str]:
         """The names of the parameters that have an entry for each input, or for each fidelity."""
         return [name for name, parameter in self.parameters.items() if parameter.size == size]
 
@@ -78,7 +82,7 @@ class Layout:
         """Views of the entries of `... x size` vectors, by name."""
         return dict(zip(self.sizes, theta.split(list(self.sizes.values()), -1), strict=True))
 
-    def vector(self, entries: Mapping[str, Any], like: Tensor, default: float = 0.0) -> Tensor:
+    def vector(self, entries: Mapping[str, Tensor | ArrayLike], like: Tensor, default: float = 0.0) -> Tensor:
         """A vector from its entries by name. Names that this layout lacks are ignored."""
         theta = like.new_full((self.size,), default)
         for name in entries.keys() & self._slices.keys():
@@ -86,5 +90,5 @@ class Layout:
         return theta
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
-        """The parameters themselves, from `b x size` vectors."""
+        """The parameters' values by name, from `b x size` vectors `theta`."""
         return {name: self.parameters[name].link.value(part) for name, part in self.split(theta).items()}

@@ -1,4 +1,4 @@
-"""The exact solution's terms."""
+"""The covariance terms of the exact solution."""
 
 import math
 from dataclasses import replace
@@ -7,25 +7,24 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.kernels.fidelity import safe_log, sum_last
-from gpy_mufi.kriging.blocks import Block, Slope, Slopes, total
+from gpy_mufi.kriging.blocks import Block, Derivative, LazyDerivatives, sum_entries
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import IDENTITY, LENGTHSCALE_BOUNDS, Parameter, Values
 from gpy_mufi.kriging.term import Term
 
-# The relative error on the coarsest mesh. Its prior holds it near 0 unless the runs ask for it, and further parts near
-# the first. At -1 a run would hold nothing of the solution.
+# The relative error on the coarsest mesh. Its prior is centred at 0 for the first part, and at the first part's value
+# for the others. It stays above -1, where a run would contain nothing of the solution.
 _RATIO = Parameter("fidelity", 0.0, 0.15, (-0.9, 10.0), link=IDENTITY)
-
-
-def part_name(name: str, part: int) -> str:
-    """Of a parameter of the solution's part number `part`, counted from 0."""
-    return f"{name}_{part + 1}" if part else name
 
 
 class Solution(Term):
     """One additive part of the exact solution: `share · R(x, x'; lengthscale)`. The first part's share is 1.
 
-    If it is `proportional`, a run gives the part times `1 + Σ_j ratio_j · t_j^order_j`.
+    If it is `proportional`, a run observes the part times the gain `1 + Σ_j ratio_j · t_j^order_j`.
+
+    Attributes:
+        part: Its index among the solution's `parts`, from 0.
+        lengthscale, share, ratio: The names of its parameters in `theta`.
     """
 
     is_error = False
@@ -33,13 +32,12 @@ class Solution(Term):
     def __init__(self, spec: KernelSpec, part: int = 0, parts: int = 1, proportional: bool = False) -> None:
         super().__init__(spec)
         self.part, self.proportional = part, proportional
-        self.lengthscale, self.share, self.ratio = (part_name(name, part) for name in ("lengthscale", "share", "ratio"))
-        centre = 0.5 * math.log(max(spec.d, 1))  # distances grow with the root of d
-        centre, width = (centre, 1.2) if parts == 1 else (centre + 0.5, 1.8)  # each of several ignores some inputs
-        starts = {"first order": -0.7}
-        parameters = {
-            self.lengthscale: Parameter("input", centre, width, LENGTHSCALE_BOUNDS, starts=starts, shared=True)
-        }
+        suffix = f"_{part + 1}" if part else ""
+        self.lengthscale, self.share, self.ratio = f"lengthscale{suffix}", f"share{suffix}", f"ratio{suffix}"
+        centre = 0.5 * math.log(max(spec.d, 1))  # distances grow with the square root of d
+        centre, width = (centre, 1.2) if parts == 1 else (centre + 0.5, 1.8)  # one of several parts ignores some inputs
+        lengthscale = Parameter("input", centre, width, LENGTHSCALE_BOUNDS, starts={"first order": -0.7}, shared=True)
+        parameters = {self.lengthscale: lengthscale}
         if part:
             parameters[self.share] = Parameter(1, -2.0, 3.0, (-25.0, 10.0), shared=True)
         if proportional:
@@ -62,27 +60,31 @@ class Solution(Term):
         ratio, order = values[self.ratio][:, None, None], values["order"][:, None, None]
         return value * _gain(pairs.first.t, ratio, order)[..., None] * _gain(pairs.second.t, ratio, order)[..., None, :]
 
-    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
-        exact, slope = block.correlation(self.lengthscale, values[self.lengthscale])
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, LazyDerivatives]:
+        lengthscale = values[self.lengthscale]
+        value = exact = block.correlation(lengthscale)
         if self.part:
             exact.mul_(values[self.share])
-        if not self.proportional:
-            return exact, lambda: [slope(exact)] + [Slope(self.share, exact, torch.ones_like(exact))] * (self.part > 0)
-        ratio, order = values[self.ratio], values["order"]
-        powers = torch.exp(order * block.log_t)
-        gain = 1 + total(ratio * powers)
-        gains = block.down(gain) * gain
-        value = exact * gains
+        if self.proportional:
+            powers = torch.exp(values["order"] * block.log_t)
+            gain = 1 + sum_entries(values[self.ratio] * powers)
+            gains = block.for_rows(gain) * gain
+            value = exact * gains
 
-        def through_gain(change: Tensor) -> Tensor:
-            return torch.addcmul(block.down(change) * gain, block.down(gain), change)
+        def product_rule(gain_derivative: Tensor) -> Tensor:
+            return torch.addcmul(block.for_rows(gain_derivative) * gain, block.for_rows(gain), gain_derivative)
 
-        def slopes() -> list[Slope]:
-            by_order = Slope("order", through_gain(powers * block.log_t), exact, ratio * (1 + order))
-            found = [slope(value), Slope(self.ratio, through_gain(powers), exact), by_order]
-            return found + [Slope(self.share, gains, exact)] * (self.part > 0)
+        def derivatives() -> list[Derivative]:
+            result = [block.lengthscale_derivative(self.lengthscale, lengthscale, value)]
+            if self.proportional:
+                order_scale = values[self.ratio] * (1 + values["order"])
+                result.append(Derivative(self.ratio, product_rule(powers), exact))
+                result.append(Derivative("order", product_rule(powers * block.log_t), exact, order_scale))
+            if self.part:
+                result.append(Derivative(self.share, gains if self.proportional else torch.ones_like(exact), exact))
+            return result
 
-        return value, slopes
+        return value, derivatives
 
 
 def _gain(t: Tensor, ratio: Tensor, order: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""What a covariance term is."""
+"""The base class of covariance terms."""
 
 from collections.abc import Mapping
 from functools import partial
@@ -6,16 +6,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from gpy_mufi.kriging.blocks import Block, Slope, Slopes
+from gpy_mufi.kriging.blocks import Block, Derivative, LazyDerivatives
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs
 from gpy_mufi.kriging.parameters import Parameter, Values
 
 
 class Term:
-    """One part of the covariance, relative to the process variance. A subclass gives `parameters` and `formula`.
+    """One term of the covariance, divided by the process variance. A subclass defines `parameters` and `formula`.
 
     Attributes:
-        parameters: Its own parameters by name, each with its prior, bounds and starts.
+        parameters: Its parameters by name, each with its prior, bounds and starts.
         is_error: Whether it vanishes at t = 0.
     """
 
@@ -29,27 +29,25 @@ class Term:
         """The term between pairs of rows, `b x c x n1 x n2`. It must be differentiable in the values and the rows."""
         raise NotImplementedError
 
-    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, Slopes]:
+    def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, LazyDerivatives]:
         """The term on a block of the training covariance, and its derivatives. Values are `b x size x 1 x 1`.
 
-        These come from autograd. A subclass may write them out for speed.
+        The derivatives come from autograd. A subclass may override this with analytic ones, for speed.
         """
         flat = {name: value.flatten(1) for name, value in values.items()}
 
         def formula(name: str, value: Tensor) -> Tensor:
             return self.formula(flat | {name: value}, block.pairs)
 
-        def slope(name: str, parameter: Parameter) -> Slope:
+        def derivative(name: str) -> Derivative:
             value = flat[name]
-            directions = torch.eye(value.shape[1]).to(value)[:, None] * parameter.link.slope(value)
+            directions = torch.eye(value.shape[1]).to(value)[:, None] * self.parameters[name].link.derivative(value)
             parts = [torch.autograd.functional.jvp(partial(formula, name), value, step)[1] for step in directions]
-            return Slope(name, torch.cat(parts, 1), torch.ones_like(parts[0]))
+            return Derivative(name, torch.cat(parts, 1), torch.ones_like(parts[0]))
 
-        def slopes() -> list[Slope]:
-            return [slope(name, parameter) for name, parameter in self.parameters.items() if flat[name].numel()]
-
-        return self.formula(flat, block.pairs), slopes
+        names = [name for name in self.parameters if flat[name].numel()]
+        return self.formula(flat, block.pairs), lambda: [derivative(name) for name in names]
 
     def adapt_prior(self, theta: Values, centre: Values) -> Tensor | float:
-        """For a prior that is not normal: move the `centre` in place, and return what is taken off the log density."""
+        """For a prior that is a mixture: set `centre` in place to the mean at `theta`, and return a log penalty."""
         return 0.0

@@ -1,4 +1,4 @@
-"""Wrong runs are set aside and named, and true features are not."""
+"""Outliers are excluded and named, and true features are not."""
 
 import math
 
@@ -18,7 +18,7 @@ def rmse(model):
 @pytest.mark.parametrize(
     "moves", [{7: 0.05}, {7: -2e12}, {3: 0.4, 11: -3.0, 20: 1e6}], ids=["slight", "diverged", "several"]
 )
-def test_wrong_runs_are_named_and_do_no_harm(moves):
+def test_outliers_are_named_and_do_no_harm(moves):
     X, Y, columns = toy(30, ragged=0.003)
     clean = fit_surrogate(X, Y, **columns)
     for row, move in moves.items():
@@ -30,14 +30,14 @@ def test_wrong_runs_are_named_and_do_no_harm(moves):
     assert rmse(model) < 2 * rmse(clean)
 
 
-def test_equal_stand_in_values_do_not_bear_each_other_out():
+def test_equal_missing_value_codes_do_not_corroborate_each_other():
     X, Y, columns = toy(30)
     X[5, 0], Y[[4, 5]] = X[4, 0] + 0.001, 0.0
     with pytest.warns(ConvergenceWarning):
         assert fit_surrogate(X, Y, **columns).outliers == [4, 5]
 
 
-def test_a_solver_that_diverges_twice_in_one_place_is_not_believed():
+def test_two_blow_ups_in_one_place_do_not_corroborate_each_other():
     X, Y, columns = toy(30)
     X[5, 0], Y[4], Y[5] = X[4, 0], 2e6, 3e6
     with pytest.warns(ConvergenceWarning):
@@ -45,7 +45,7 @@ def test_a_solver_that_diverges_twice_in_one_place_is_not_believed():
 
 
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")
-def test_a_new_wrong_run_does_not_clear_the_earlier_ones():
+def test_a_new_outlier_does_not_readmit_the_earlier_ones():
     X, Y, columns = toy(40, d=2, ragged=0.003)
     Y[[5, 17, 39]] += tensor([[-0.3], [3.0], [3.0]])
     earlier = fit_surrogate(X[:-1], Y[:-1], **columns)
@@ -61,7 +61,7 @@ def test_robust_false_trusts_every_run():
     assert float(model.predict(X[7, 0], X[7, 1]).mean) == pytest.approx(float(Y[7]), abs=0.01)
 
 
-def test_a_wrong_grid_in_a_long_series():
+def test_an_outlier_in_a_long_series():
     h = 0.75 ** torch.arange(9, dtype=torch.float64)
     y = 3 + 0.5 * h**2 - 0.1 * h**3
     y[5] += 0.4
@@ -69,13 +69,14 @@ def test_a_wrong_grid_in_a_long_series():
         assert float(fit_surrogate(h[:, None], y).predict().mean) == pytest.approx(3, abs=1e-3)
 
 
-def test_repeats_that_conflict_are_told():
+def test_conflicting_repeats_are_reported():
     X, Y, columns = toy(20)
     with pytest.warns(ConvergenceWarning, match="[Rr]ow 20"):
         model = fit_surrogate(torch.cat([X, X[:1]]), torch.cat([Y, Y[:1] + 0.3]), **columns)
     assert rmse(model) < 0.01
 
 
+@pytest.mark.slow
 def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     campaign = small_campaign(budget=70, path=tmp_path)
     status = campaign.run(lambda x, h: -2e12 if len(campaign.runs) == 10 else solver(x, h))
@@ -87,6 +88,7 @@ def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     assert (Campaign.open(tmp_path).model.outliers, campaign.runs[9].suspect) == ([], False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_resonance_survives(seed):
     def resonant(x, h):

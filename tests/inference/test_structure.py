@@ -1,4 +1,4 @@
-"""The solution is not taken for error, and doubtful runs give no confident answer."""
+"""The solution is not confounded with the error, and runs that do not converge give a warning."""
 
 import pytest
 import torch
@@ -10,6 +10,7 @@ from gpy_mufi.models.domain import sobol
 from tests.toys import exact, tensor, toy
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_sum_of_parts_keeps_its_small_fast_part(seed):
     def solution(x):
@@ -24,12 +25,13 @@ def test_a_sum_of_parts_keeps_its_small_fast_part(seed):
     assert score["coverage"] > 0.85
 
 
+@pytest.mark.slow
 def test_the_true_order_does_no_harm():
     case = CASES["brake"]
     task = Task(case.problem, PowerLawCost(case.problem.cost_exponents), case.budget)
     X = task.design(1.0, seed=0)
-    told, learned = (fit_surrogate(X, task.solve(X), bounds=task.bounds, order=order) for order in (case.order, None))
-    assert task.score(told)["rmse"] < 1.5 * task.score(learned)["rmse"]
+    given, learned = (fit_surrogate(X, task.solve(X), bounds=task.bounds, order=order) for order in (case.order, None))
+    assert task.score(given)["rmse"] < 1.5 * task.score(learned)["rmse"]
 
 
 @pytest.mark.parametrize(
@@ -37,13 +39,13 @@ def test_the_true_order_does_no_harm():
     [([300, 300], "same"), ([1.0, 1.1, 0.8, 1.5, 0.1], "no convergence")],
     ids=["equal", "swinging"],
 )
-def test_a_series_that_says_nothing_is_called_a_guess(results, words):
+def test_an_uninformative_series_is_flagged(results, words):
     with pytest.warns(ConvergenceWarning, match=words):
         model = fit_surrogate(0.5 ** torch.arange(len(results))[:, None], results)
     assert model.doubts
 
 
-def test_a_fidelity_whose_best_is_1_is_seen():
+def test_a_reversed_fidelity_is_flagged():
     x, h = toy(36)[0][:, :1], tensor([0.5, 0.5, 0.25, 0.5, 0.25, 0.125]).repeat(6)
     for fidelity in (1 - h, 0.125 / h):
         with pytest.warns(ConvergenceWarning, match="wrong way"):
@@ -51,7 +53,7 @@ def test_a_fidelity_whose_best_is_1_is_seen():
 
 
 @pytest.mark.filterwarnings("error::gpy_mufi.ConvergenceWarning")
-def test_a_fidelity_that_hardly_matters_is_no_singularity():
+def test_a_fidelity_that_hardly_matters_is_not_flagged_as_diverging():
     X = torch.cartesian_prod(tensor([0.4, 0.6, 0.8, 1.0]), tensor([0.25, 0.5, 1.0]))
     y = 5 + X[:, 0] ** 2 + 1e-3 * (9 * X[:, 1] + 5 * X[:, 0]).sin()
     assert float(fit_surrogate(X, y, fidelity_features=[0, 1]).predict().mean) == pytest.approx(5, abs=0.03)

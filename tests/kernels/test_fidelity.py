@@ -64,7 +64,7 @@ def test_batches_and_diagonals():
     torch.testing.assert_close(batched(t, diag=True), expected.diagonal(dim1=1, dim2=2))
 
 
-def test_rival_kernels_follow_their_definitions():
+def test_the_tuo_and_ji_kernels_follow_their_definitions():
     t = tensor([[0.2, 0.9], [0.6, 0.4]])
     assert TuoKernel([2, 1])(t).to_dense()[0, 1].item() == pytest.approx(0.2**4 + 0.4**2)
     g = tensor([-0.41, -0.85, -0.52]).exp()
