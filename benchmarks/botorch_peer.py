@@ -9,8 +9,8 @@ from torch import Tensor
 
 from benchmarks.runner import Record
 from benchmarks.task import Task, scores
-from gpy_mufi.acquisition.search_space import SearchSpace
-from gpy_mufi.models.domain import Domain, sobol
+from gpy_mufi.models.domain import Domain
+from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 
 def to_peer(domain: Domain, X: Tensor) -> Tensor:
@@ -48,15 +48,14 @@ def variance_reduction(model: SingleTaskMultiFidelityGP, candidates: Tensor, tar
 def peer(task: Task, seed: int) -> Record:
     """From the same initial design as the other methods, taking the best of 512 fresh candidates at each step."""
     torch.manual_seed(seed)
-    domain = Domain(task.bounds, task.space.features["fidelity_features"])
-    space, X = SearchSpace(domain, task.space.levels), task.design(task.initial_share, seed)
-    targets = torch.cat([sobol(256, domain.d, X, seed), X.new_ones(256, domain.m)], 1)
+    domain, X = Domain(task.space), task.design(task.initial_share, seed)
+    targets = torch.cat([X.new_tensor(sobol(256, domain.d, seed)), X.new_ones(256, domain.m)], 1)
     y, model = task.solve(X), None
     while True:
         model = fit_peer(to_peer(domain, X), y, domain.m, model)
-        candidates = space.allowed_rows((1.2 * sobol(512, X.shape[1], X, seed + len(X)) - 0.1).clamp(0, 1))
+        candidates = domain.runs_at(X.new_tensor(stretch_to_faces(sobol(512, X.shape[1], seed + len(X)), 0.1)))
         costs = task.cost(candidates[:, domain.d :])
-        allowed = (costs <= task.budget - task.price(X)) & ~space.repeats(candidates, X)
+        allowed = (costs <= task.budget - task.price(X)) & ~domain.is_repeat(candidates, X)
         if not allowed.any():
             break
         gain = variance_reduction(model, to_peer(domain, candidates[allowed]), targets)

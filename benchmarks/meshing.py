@@ -68,7 +68,7 @@ def one_step(task: Task, seed: int, price: float) -> Tensor:
     X, model = torch.from_numpy(task.space.rows(points)), None
     y, with_mesh = task.solve(X), PowerLawCost(task.cost.exponents, 1 + price)
     while True:
-        model = fit_surrogate(X, y, bounds=task.bounds, warm_start=model, **task.space.features)
+        model = fit_surrogate(X, y, bounds=task.bounds, warm_start=model, **task.features)
         options, left = [], task.budget - _spent(task, X, price)
         for cost, levels in ((task.cost, {task.space.d: X[:, -1].unique()}), (with_mesh, task.space.levels)):
             with contextlib.suppress(NothingToProposeError):
@@ -86,7 +86,7 @@ METHODS = {"ours": ours, "blind": blind, "three fixed": three_fixed, "one step":
 def work(problem: str, method: str, price: float, seed: int, share: float) -> Record:
     task = task_of(problem, share)
     X = METHODS[method](task, seed, price)
-    model = fit_surrogate(X, task.solve(X), bounds=task.bounds, **task.space.features)
+    model = fit_surrogate(X, task.solve(X), bounds=task.bounds, **task.features)
     return task.score(model) | {"meshes": len(X[:, -1].unique()), "runs": len(X)}
 
 

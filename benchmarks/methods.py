@@ -41,7 +41,7 @@ def default(task: Task, seed: int, traced: bool = True) -> Record:
 def default_one_shot(task: Task, seed: int) -> Record:
     """The recommended model on an MMED design that takes the whole budget."""
     X = task.design(1.0, seed)
-    score = task.score(fit_surrogate(X, task.solve(X), bounds=task.bounds, **task.space.features))
+    score = task.score(fit_surrogate(X, task.solve(X), bounds=task.bounds, **task.features))
     return score | {"runs": len(X), "trace": [(task.price(X), score["rmse"])]}
 
 
@@ -50,7 +50,7 @@ def plain(task: Task, seed: int, active: bool = True, design: str = "mmed", **op
     X = task.design(task.initial_share if active else 1.0, seed, design)
     y, model, trace = task.solve(X), None, []
     while True:
-        model = fit_plain(X, y, model, bounds=task.bounds, **task.space.features, **options)
+        model = fit_plain(X, y, model, bounds=task.bounds, **task.features, **options)
         trace.append((task.price(X), task.score(model)["rmse"]))
         try:
             left = task.budget - task.price(X) if active else 0.0

@@ -23,7 +23,7 @@ from torch import Tensor
 from benchmarks.botorch_peer import fit_peer
 from benchmarks.runner import Record, parser, print_table, run_jobs
 from gpy_mufi import MuFiGP, PowerLawCost, RestrictedMarginalLogLikelihood, fit_surrogate, propose
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.spaces.sampling import sobol
 
 
 def data(n: int, d: int, m: int = 1, seed: int = 0) -> tuple[Tensor, Tensor, dict[str, Any]]:
@@ -56,7 +56,7 @@ def step(X: Tensor, y: Tensor, **options: Any) -> None:
 
 def peer_step(X: Tensor, y: Tensor, bounds: Tensor) -> None:
     Z, d = torch.cat([X[:, :-1], 1 - X[:, -1:]], 1), X.shape[1] - 1
-    targets = torch.cat([sobol(256, d, X), X.new_ones(256, 1)], 1)
+    targets = torch.cat([X.new_tensor(sobol(256, d)), X.new_ones(256, 1)], 1)
     box = torch.cat([bounds[:, :-1], X.new_tensor([[0.0], [0.75]])], 1)
     optimize_acqf(qNegIntegratedPosteriorVariance(fit_peer(Z, y, 1), targets), box, 1, num_restarts=10, raw_samples=256)
 

@@ -9,9 +9,15 @@ import torch
 from torch import Tensor
 
 from gpy_mufi import PowerLawCost, initial_design
-from gpy_mufi.campaign.space import Space
-from gpy_mufi.models.domain import sobol
 from gpy_mufi.problems import Problem
+from gpy_mufi.spaces.design_space import DesignSpace
+
+
+def held_out_points(count: int, dimension: int, seed: int = 2**30) -> Tensor:
+    """Points of the unit cube to score at. They come from torch's Sobol engine, which no method under test uses."""
+    if not dimension:
+        return torch.zeros(count, 0, dtype=torch.float64)
+    return torch.quasirandom.SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64)
 
 
 def scores(mean: Tensor, std: Tensor, truth: Tensor) -> dict[str, float]:
@@ -35,17 +41,22 @@ class Task:
     initial_share: float = 1 / 3
 
     @cached_property
-    def space(self) -> Space:
-        return Space(self.problem.inputs, self.problem.fidelities)
+    def space(self) -> DesignSpace:
+        return DesignSpace.from_specs(self.problem.inputs, self.problem.fidelities)
 
     @cached_property
     def bounds(self) -> Tensor:
         return torch.from_numpy(self.space.bounds)
 
+    @property
+    def features(self) -> dict[str, Any]:
+        """The arguments that tell a model or a design which column is what."""
+        return {"fidelity_features": self.space.fidelity_columns, "log_features": self.space.log_columns}
+
     @cached_property
     def test_points(self) -> Tensor:
         lower, upper = self.bounds[:, : self.space.d]
-        return lower + (upper - lower) * sobol(256, self.space.d, lower, seed=2**30)
+        return lower + (upper - lower) * held_out_points(256, self.space.d)
 
     @cached_property
     def truth(self) -> Tensor:
@@ -59,7 +70,7 @@ class Task:
         return float(self.cost(X[:, self.space.d :]).sum())
 
     def design(self, share: float, seed: int, design: str = "mmed") -> Tensor:
-        options = self.space.features | {"levels": self.space.levels, "design": design, "seed": seed}
+        options = self.features | {"levels": self.space.levels, "design": design, "seed": seed}
         return initial_design(self.space.bounds, self.cost, share * self.budget, **options)
 
     def score(self, model: Any) -> dict[str, float]:

@@ -21,7 +21,7 @@ _SHARE_WRONG = 1 / 15
 def moved_fits(clean: Record, random: np.random.Generator) -> Record:
     task = accuracy.task_of(clean["problem"], clean["share"])
     X, y = (torch.tensor(clean[name], dtype=torch.float64) for name in "Xy")
-    fit = partial(fit_surrogate, X, bounds=task.bounds, **task.space.features)
+    fit = partial(fit_surrogate, X, bounds=task.bounds, **task.features)
     row = torch.from_numpy(np.eye(len(y))[random.integers(len(y))] * random.choice([-1, 1]))
     rmse = task.score(fit(y))["rmse"]
     return {"ratios": [task.score(fit(y + move * task.truth.std() * row))["rmse"] / rmse for move in _MOVES]}

@@ -1,3 +1,5 @@
+"""Learn a solver's exact solution from cheap and expensive runs together, and choose the next run."""
+
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +16,7 @@ if TYPE_CHECKING:
     )
     from gpy_mufi.campaign import Campaign
     from gpy_mufi.designs import fisher_information, initial_design
+    from gpy_mufi.diagnostics import Diagnostic
     from gpy_mufi.kernels import LiftedBrownianKernel
     from gpy_mufi.models import (
         ConvergenceWarning,
@@ -37,6 +40,7 @@ __all__ = [
     "Campaign",
     "Command",
     "ConvergenceWarning",
+    "Diagnostic",
     "Field",
     "Hyperparameters",
     "IMSPEReduction",
@@ -62,8 +66,8 @@ __all__ = [
     "sobol_indices",
 ]
 
-# In the order in which they are searched for a name. The first four load no torch.
-_HOMES = ("tables", "simulators", "campaign", "problems", "kernels", "models", "acquisition", "designs")
+# In the order in which they are searched for a name. The first five load no torch.
+_HOMES = ("diagnostics", "tables", "simulators", "campaign", "problems", "kernels", "models", "acquisition", "designs")
 
 
 def __getattr__(name: str) -> Any:

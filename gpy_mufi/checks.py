@@ -53,7 +53,7 @@ def number(name: str, value: Any, *, positive: bool = False) -> float:
 
 
 def whole(name: str, value: Any, least: int) -> int:
-    """`value` as a whole number from `least`."""
+    """`value` as an integer that is at least `least`."""
     if number(name, value) % 1 or value < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
     return int(value)

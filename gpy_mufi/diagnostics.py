@@ -6,8 +6,12 @@ and the command line, so each of those keeps a table of remedies by kind.
 
 import warnings
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Literal
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeVar
+
+__all__ = ["Diagnostic"]
+
+T = TypeVar("T")
 
 Kind = Literal[
     # Of a fit
@@ -79,6 +83,12 @@ def unreliable(diagnostics: Iterable[Diagnostic]) -> list[Diagnostic]:
 def describe_all(diagnostics: Iterable[Diagnostic], remedies: Remedies) -> list[str]:
     """Each diagnostic in a front end's words."""
     return [diagnostic.describe(remedies) for diagnostic in diagnostics]
+
+
+def with_remedies(result: T, remedies: Remedies) -> T:
+    """A `Summary`, `Status` or `Answer` whose `warnings` are in another front end's words."""
+    fields: Any = result
+    return replace(fields, warnings=describe_all(fields.diagnostics, remedies))
 
 
 class DiagnosticWarning(UserWarning):

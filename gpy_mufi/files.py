@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def write_whole(path: str | os.PathLike[str], data: bytes) -> None:
-    """An earlier file of that name stays as it was unless all of the new one is written."""
+    """Write a file atomically: an earlier file of that name stays as it was unless all of the new one is written."""
     partial = Path(path).with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:

@@ -15,10 +15,11 @@ from tests.processes import ROOT, python
 LAYERS = [
     {"checks", "diagnostics", "files"},
     {"spaces"},
-    {"kernels"},
+    {"kernels", "serialisation"},
     {"kriging"},
     {"inference"},
     {"models"},
+    {"fields"},
     {"designs", "acquisition"},
     {"problems", "tables"},
     {"simulators"},
@@ -29,13 +30,15 @@ LAYERS = [
 
 
 def imports():
-    """The package's own modules that each of its modules imports, wherever in the file."""
+    """The package's own modules that each of its modules imports, wherever in the file, other than for types."""
     paths = {".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in (ROOT / "gpy_mufi").glob("*/*.py")}
     paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
     paths |= {f"gpy_mufi.{name}": ROOT / "gpy_mufi" / f"{name}.py" for name in LAYERS[0]}
     found = {module: set() for module in paths}
     for module, path in paths.items():
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [n for n in tree.body if not (isinstance(n, ast.If) and ast.unparse(n.test) == "TYPE_CHECKING")]
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import):
                 found[module] |= {alias.name for alias in node.names} & paths.keys()
             elif isinstance(node, ast.ImportFrom):

@@ -12,17 +12,17 @@ from scipy.interpolate import CubicSpline
 from benchmarks.fields.problems import PROBLEMS, FieldProblem
 from benchmarks.real_data import groups
 from benchmarks.runner import Record, geometric_mean, parser, pick, print_table, run_jobs
-from benchmarks.task import scores
+from benchmarks.task import held_out_points, scores
 from gpy_mufi import Campaign, PowerLawCost, fit_field, fit_surrogate, initial_design
-from gpy_mufi.models.domain import sobol
-from gpy_mufi.models.field_model import FieldModel
+from gpy_mufi.fields.model import FieldModel
+from gpy_mufi.spaces.sampling import sobol
 
 _SINGLE_MESH_RUNS = (6, 10, 16)  # the best of these counts for each problem
 _NASA = {"nasa_bump_cp.csv": ("cp", 0.05, 1.45), "nasa_flatplate_cf.csv": ("cf", 0.02, 1.95)}
 
 
 def score(problem: FieldProblem, model: FieldModel) -> Record:
-    x = sobol(64, 2, model.centre, seed=2**30)
+    x = held_out_points(64, 2)
     truth = np.stack([problem.exact(a, b, model.points.numpy()) for a, b in x.tolist()])
     mean, std = model.predict(x)
     return scores(mean, std.clamp_min(1e-12), torch.from_numpy(truth)) | {"estimate": model.rmse}
@@ -82,7 +82,7 @@ def _rising(grid: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def scale(runs: int, points: list[int]) -> None:
-    X = sobol(runs, 3, torch.zeros(1, dtype=torch.float64)).numpy() * [1, 1, 0.75] + [0, 0, 0.25]
+    X = sobol(runs, 3) * [1, 1, 0.75] + [0, 0, 0.25]
 
     def values(count: int) -> np.ndarray:
         place = np.linspace(0, 1, count)

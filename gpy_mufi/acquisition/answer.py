@@ -1,12 +1,13 @@
 """The answer to a goal."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from gpy_mufi.diagnostics import Diagnostic, unreliable
 from gpy_mufi.models.distribution import half_width
 
 
@@ -22,6 +23,7 @@ class Answer:
         warnings: Why the answer may not hold.
         draws: From the posterior of the truth. An optimum has two rows: the true optimum, and the truth at `point`.
         reliable: False if the runs do not settle it, so that it is a guess whatever its deviation.
+        diagnostics: The `warnings` as data.
     """
 
     question: str
@@ -31,6 +33,12 @@ class Answer:
     warnings: list[str]
     draws: Tensor = field(repr=False, compare=False)
     reliable: bool = True
+    diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
+
+    def with_diagnostics(self, diagnostics: list[Diagnostic]) -> "Answer":
+        """The same answer with these diagnostics, which decide its `warnings` and whether it is `reliable`."""
+        warnings = [diagnostic.message for diagnostic in diagnostics]
+        return replace(self, diagnostics=diagnostics, warnings=warnings, reliable=not unreliable(diagnostics))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
         """The ends of the interval that holds the truth with probability `level`."""

@@ -14,7 +14,7 @@ from scipy.optimize import least_squares
 from torch import Tensor
 
 from gpy_mufi.checks import number
-from gpy_mufi.models.arrays import as_float64, by_name, labels_of
+from gpy_mufi.models.arrays import as_float64, column_names_of, select_columns
 from gpy_mufi.models.domain import Domain
 
 _MOST_EXPONENT = 8.0  # a direct solver in three dimensions, stepped in time, stays below this
@@ -59,7 +59,7 @@ class PowerLawCost:
         """
         if self.scale is None:
             raise ValueError("This cost's scale is to be learned. Give it to a campaign, or use PowerLawCost.fit.")
-        t = as_float64("t", by_name("t", t, vars(self).get("_names") or (), None, must_match=True))
+        t = as_float64("t", select_columns("t", t, vars(self).get("_names") or ()))
         t = t[..., None] if t.dim() == 0 or (t.dim() == 1 and len(self.exponents) == 1) else t
         if len(self.exponents) not in (1, t.shape[-1]):
             raise ValueError(f"The cost has {len(self.exponents)} exponents, but there are {t.shape[-1]} fidelities.")
@@ -116,7 +116,7 @@ class PowerLawCost:
         p = min(fits, key=lambda found: found.cost).x
         powers = np.append(known, p[2:])
         law = cls(powers, math.exp(p[0] + level + centre @ powers), p[1] * math.exp(level))
-        object.__setattr__(law, "_names", labels_of(t))
+        object.__setattr__(law, "_names", column_names_of(t))
         return law
 
 
@@ -128,7 +128,7 @@ def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
     if cost is None or not X.shape[:-1].numel():
         return X.new_ones(X.shape[:-1])
     if isinstance(cost, PowerLawCost):
-        values = cost(X[..., domain.fidelities])
+        values = cost(X[..., domain.fidelity_columns])
     elif isinstance(cost, Model):
         values = cost.posterior(X).mean  # type: ignore[attr-defined]
     elif callable(cost):

@@ -1,24 +1,25 @@
 """The criterion: how much a run lowers an error of the exact solution, for what it costs."""
 
 import warnings
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 from weakref import WeakKeyDictionary
 
 import torch
 from botorch.acquisition import AcquisitionFunction
 from botorch.acquisition.input_constructors import acqf_input_constructor
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
-from botorch.models.model import Model, ModelList
+from botorch.models.model import Model
 from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, cost_of
 from gpy_mufi.acquisition.integrated_variance import IntegratedVariance
 from gpy_mufi.acquisition.weighted_variance import Target, WeightedVariance
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.kriging.process import Process
-from gpy_mufi.models.ax_registry import register_with_ax
 from gpy_mufi.models.base import KrigingModel
-from gpy_mufi.models.field_model import FieldModel, OutputList
+from gpy_mufi.models.outputs import AnyModel, OutputModel, output_models
+from gpy_mufi.serialisation.ax import register_with_ax
 
 _POINTS = 1024  # stand for a design space where there is no closed form. The average is then good to about 1%
 
@@ -43,18 +44,16 @@ class WeightedOutput(NamedTuple):
     weight: Tensor | float
 
 
-def outputs_of(model: Any) -> list[KrigingModel]:
-    """The model of each output, or of each of a field's components."""
-    models: list[Any] = list(model.models) if isinstance(model, ModelList) else getattr(model, "components", [model])
+def components_of(model: AnyModel) -> list[KrigingModel]:
+    """The scalar Gaussian processes of a model: one for each output, and several for a field."""
+    models = [component for output in output_models(model) for component in output.components]
     for part in models:
-        if not isinstance(part, KrigingModel):
-            raise ValueError(
-                f"The closed form needs a MuFiGP, the result of fit_surrogate, or a ModelListGP of those, "
-                f"not a {type(part).__name__}. For other models, use BoTorch's qNegIntegratedPosteriorVariance."
-            )
         if part.batch_shape:
             raise ValueError("The closed form needs a model without batch dimensions. Pass fantasies as X_pending.")
-        if part.domain.fidelities != models[0].domain.fidelities or part.bounds.shape != models[0].bounds.shape:
+        if (
+            part.domain.fidelity_columns != models[0].domain.fidelity_columns
+            or part.bounds.shape != models[0].bounds.shape
+        ):
             raise ValueError("The models of all outputs must have the same input and fidelity columns.")
     return models
 
@@ -75,18 +74,21 @@ def _average_variance(model: KrigingModel, process: Process) -> Variance:
 
 
 @torch.no_grad()
-def imspe(model: Any) -> Tensor:
+def imspe(model: AnyModel) -> Tensor:
     """The posterior variance of the exact solution, averaged over the inputs, in the output's units squared.
 
     Its root estimates the RMSE at t = 0. A list of models gives one value for each output. For an output with a
     transform, such as the logarithm, it is on that scale.
     """
-    if isinstance(model, FieldModel):
-        return model.centre.new_tensor(model.rmse**2)
-    if isinstance(model, OutputList):
-        return torch.stack([imspe(part) for part in model.models])
-    values = torch.stack([_average_variance(m, m.process()).total * m.output_scale**2 for m in outputs_of(model)])
-    return values if isinstance(model, ModelList) else values[0]
+    values = torch.stack([_output_imspe(output) for output in output_models(model)])
+    return values[0] if isinstance(model, OutputModel) else values
+
+
+def _output_imspe(output: OutputModel) -> Tensor:
+    if isinstance(output, FieldModel):
+        return output.centre.new_tensor(output.rmse**2)
+    (model,) = components_of(output)
+    return _average_variance(model, model.process()).total * model.output_scale**2
 
 
 class VarianceReduction(AcquisitionFunction):
@@ -94,10 +96,10 @@ class VarianceReduction(AcquisitionFunction):
 
     X_pending: Tensor | None  # type: ignore[assignment]
 
-    def __init__(self, model: Model, cost: Cost = None, X_pending: Tensor | None = None) -> None:
-        super().__init__(model)
+    def __init__(self, model: AnyModel, cost: Cost = None, X_pending: Tensor | None = None) -> None:
+        super().__init__(cast(Model, model))
         self.cost = cost
-        self._outputs = outputs_of(model)
+        self._outputs = components_of(model)
         self.set_X_pending(X_pending)
 
     def _terms(self, processes: list[Process]) -> list[WeightedOutput]:
@@ -170,7 +172,7 @@ class IMSPEReduction(VarianceReduction):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         cost: Cost = None,
         X_pending: Tensor | None = None,
         *,
@@ -205,7 +207,7 @@ class LogIMSPEReduction(IMSPEReduction):
 
 @acqf_input_constructor(IMSPEReduction, LogIMSPEReduction)
 def _construct_inputs(
-    model: Model,
+    model: AnyModel,
     cost: Cost = None,
     X_pending: Tensor | None = None,
     target_fidelities: Any = None,

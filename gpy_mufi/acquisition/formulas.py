@@ -38,7 +38,7 @@ class ExactOutputs:
 
     def value(self, formula: Formula, x: Tensor, outputs: Scaled) -> Tensor:
         """For `... x k` values of each output. It is NaN where the formula has none."""
-        named: dict[str, Any] = self.space.named(x.cpu().numpy())
+        named: dict[str, Any] = self.space.named_inputs(x.cpu().numpy())
         for name, model in self.models.items():
             named[name] = model.in_users_units(model.output_offset + model.output_scale * outputs[name]).cpu().numpy()
         shape = next(iter(outputs.values())).shape

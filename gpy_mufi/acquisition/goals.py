@@ -1,12 +1,10 @@
 """An acquisition function for each goal. All are logarithms of a fall in variance per unit of cost."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol
 
 import torch
-from botorch.models.model import Model
 from torch import Tensor
 
 from gpy_mufi.acquisition.answer import Answer
@@ -17,8 +15,9 @@ from gpy_mufi.acquisition.mean import Mean
 from gpy_mufi.acquisition.optimum import Optimum
 from gpy_mufi.acquisition.probability import Probability
 from gpy_mufi.acquisition.weighted_variance import Target, WeightedVariance
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.kriging.process import Process
-from gpy_mufi.models.field_model import FieldModel
+from gpy_mufi.models.outputs import AnyModel, output_models
 from gpy_mufi.spaces.goal import Goal
 
 
@@ -38,13 +37,13 @@ class GoalReduction(VarianceReduction):
     _log = True
 
     def __init__(
-        self, model: Model, cost: Cost, X_pending: Tensor | None, goal: Mapping[str, Any], explore: bool = True
+        self, model: AnyModel, cost: Cost, X_pending: Tensor | None, goal: Mapping[str, Any], explore: bool = True
     ) -> None:
         super().__init__(model, cost, X_pending)
         self.goal, space = Goal(goal), self._outputs[0].domain.space
         names = [part.output_name for part in self._outputs]
         self.goal.check(space, names)
-        fields = {part.output_name for part in getattr(model, "models", [model]) if isinstance(part, FieldModel)}
+        fields = {part.output_name for part in output_models(model) if isinstance(part, FieldModel)}
         for name in fields.intersection(self.goal.outputs(space)):
             raise ValueError(
                 f"A goal needs numbers, and {name} is a field. Return its maximum or mean as an output too."
@@ -76,14 +75,14 @@ class GoalReduction(VarianceReduction):
 
     def hints(self) -> Tensor:
         domain = self._outputs[0].domain
-        return self._question().hints.clamp(*domain.bounds[:, domain.inputs])
+        return self._question().hints.clamp(*domain.bounds[:, domain.input_columns])
 
     @torch.no_grad()
     def answer(self, *, thorough: bool = True) -> Answer:
         """What the model says of the goal now. One that is not `thorough` averages over fewer points."""
         found = self._question().answer(thorough)
-        doubts = [doubt for model in self._needed for doubt in model.doubts]
-        return replace(found, warnings=doubts + found.warnings, reliable=found.reliable and not doubts)
+        of_models = [diagnostic for model in self._needed for diagnostic in model.convergence_diagnostics]
+        return found.with_diagnostics(of_models + found.diagnostics)
 
 
 class LogOptimumReduction(GoalReduction):
@@ -98,7 +97,7 @@ class LogOptimumReduction(GoalReduction):
 
     def __init__(
         self,
-        model: Model,
+        model: AnyModel,
         cost: Cost = None,
         X_pending: Tensor | None = None,
         *,
@@ -119,7 +118,9 @@ class LogProbabilityReduction(GoalReduction):
         probability: An inequality on the exact outputs, such as `"stress > 250"`.
     """
 
-    def __init__(self, model: Model, cost: Cost = None, X_pending: Tensor | None = None, *, probability: str) -> None:
+    def __init__(
+        self, model: AnyModel, cost: Cost = None, X_pending: Tensor | None = None, *, probability: str
+    ) -> None:
         super().__init__(model, cost, X_pending, {"probability": probability})
 
 
@@ -131,9 +132,9 @@ class LogMeanReduction(GoalReduction):
         mean: An output's name, or arithmetic on outputs and inputs.
     """
 
-    def __init__(self, model: Model, cost: Cost = None, X_pending: Tensor | None = None, *, mean: str = "y") -> None:
+    def __init__(self, model: AnyModel, cost: Cost = None, X_pending: Tensor | None = None, *, mean: str = "y") -> None:
         super().__init__(model, cost, X_pending, {"mean": mean})
 
 
-def criterion_for(goal: Mapping[str, Any] | None, model: Model, explore: bool = True) -> VarianceReduction:
+def criterion_for(goal: Mapping[str, Any] | None, model: AnyModel, explore: bool = True) -> VarianceReduction:
     return LogIMSPEReduction(model) if goal is None else GoalReduction(model, None, None, goal, explore)

@@ -8,7 +8,7 @@ from torch.linalg import solve_triangular
 
 from gpy_mufi.acquisition.averages import Basis, ClosedForm, Spectral
 from gpy_mufi.kriging.process import Process
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.spaces.sampling import sobol
 
 _EPSILON = torch.finfo(torch.float64).eps
 _TRUSTED = 1e-4  # the closed form stands while a (pessimistic) bound on its rounding is below this share of it
@@ -41,7 +41,7 @@ class IntegratedVariance:
         if update is not None:
             own, coefficients = posterior.expansion(update.sites)
             self.learned = solve_triangular(update.root, torch.cat([_own_kernels(own), coefficients], -1), upper=False)
-        probes = torch.nn.functional.pad(sobol(_PROBES, self.d, x), (0, covariance.m))
+        probes = torch.nn.functional.pad(x.new_tensor(sobol(_PROBES, self.d)), (0, covariance.m))
         self.converged = not self.d or bool(process.moments(probes)[1].mean() < _CONVERGED * self.prior)
 
     @cached_property
@@ -97,7 +97,7 @@ class IntegratedVariance:
     def _spectral_suffices(self) -> bool:
         """Whether, at some probes, the closed form is mostly in doubt and the other agrees with it. That saves time."""
         t = self.posterior.runs.z[:, self.d :].detach()
-        probes = sobol(_PROBES // 2, self.d + t.shape[1], t)
+        probes = t.new_tensor(sobol(_PROBES // 2, self.d + t.shape[1]))
         probes[:, self.d :] = torch.lerp(t.amin(0), t.amax(0), probes[:, self.d :])
         with torch.no_grad():
             terms = self._terms(probes[:, None])

@@ -13,9 +13,9 @@ from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
 from gpy_mufi.acquisition.criterion import VarianceReduction, WeightedOutput
-from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.acquisition.weighted_variance import Target
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.models.domain import Domain
+from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 _SAME_MESH = 1e-9  # in the logarithm of the size
 _SLIGHT = 0.05  # a price below this share of a run's is charged, but needs no looking ahead
@@ -36,13 +36,13 @@ class Meshes:
         made: Their values in each mesh so far.
     """
 
-    def __init__(self, price: PowerLawCost, space: SearchSpace, runs: Tensor, axes: list[int] | None = None) -> None:
+    def __init__(self, price: PowerLawCost, domain: Domain, runs: Tensor, axes: list[int] | None = None) -> None:
         if not isinstance(price, PowerLawCost):
             raise ValueError(f"meshing_cost must be a PowerLawCost, not {price!r}.")
-        self.law, self.space, self.runs = price, space, runs
-        exponents = price.exponents * (space.m if len(price.exponents) == 1 else 1)
-        self.axes = axes or [j for j, exponent in enumerate(exponents) if exponent] or list(range(space.m))
-        self.columns = [space.domain.fidelities[j] for j in self.axes]
+        self.law, self.domain, self.runs = price, domain, runs
+        exponents = price.exponents * (domain.m if len(price.exponents) == 1 else 1)
+        self.axes = axes or [j for j, exponent in enumerate(exponents) if exponent] or list(range(domain.m))
+        self.columns = [domain.fidelity_columns[j] for j in self.axes]
         self.made = runs[:, self.columns].unique(dim=0)
 
     def among(self, X: Tensor, meshes: Tensor) -> Tensor:
@@ -52,15 +52,13 @@ class Meshes:
 
     def price(self, X: Tensor) -> Tensor:
         """What each row's mesh would add to its cost."""
-        return cost_of(self.law, self.space.domain, X) * ~self.among(X, self.made)
+        return cost_of(self.law, self.domain, X) * ~self.among(X, self.made)
 
     def is_slight(self, cost: Cost) -> bool:
-        ends = self.space.allowed_rows(
-            self.space.span.new_tensor([[0.5] * self.space.d + [end] * self.space.m for end in (0, 1)])
+        ends = self.domain.runs_at(
+            self.domain.log_ranges.new_tensor([[0.5] * self.domain.d + [end] * self.domain.m for end in (0, 1)])
         )
-        return bool(
-            (cost_of(self.law, self.space.domain, ends) < _SLIGHT * cost_of(cost, self.space.domain, ends)).all()
-        )
+        return bool((cost_of(self.law, self.domain, ends) < _SLIGHT * cost_of(cost, self.domain, ends)).all())
 
     def levels(self, meshes: Tensor) -> dict[int, Tensor]:
         return {column: values.unique() for column, values in zip(self.columns, meshes.T, strict=True)}
@@ -73,8 +71,8 @@ class Meshes:
 
     def usable(self) -> Tensor:
         """The meshes made that lie within the bounds, and on any listed levels."""
-        X = self.on(self.space.cheapest_row()[None], self.made)[:, 0]
-        return self.made[self.among(self.space.allowed_rows(self.space.cube(X).clamp(0, 1), X), self.made)]
+        X = self.on(self.domain.cheapest_row()[None], self.made)[:, 0]
+        return self.made[self.among(self.domain.runs_at(self.domain.to_cube(X).clamp(0, 1), X), self.made)]
 
     @torch.no_grad()
     def worth_using(
@@ -84,11 +82,11 @@ class Meshes:
 
         A new one is made at once, or cheap runs would put it off until it could not be paid for.
         """
-        space, usable, rows = self.space, self.usable(), self._pool(criterion, seed)
+        domain, usable, rows = self.domain, self.usable(), self._pool(criterion, seed)
         old = usable[torch.linspace(0, len(usable) - 1, min(len(usable), _OLD_MESHES)).round().long()]
         new = self._possible(rows[:1], seed)
         X = self.on(rows, torch.cat([old, new]))
-        costs = cost_of(cost, space.domain, X).masked_fill(~allowed(X.flatten(0, 1)).view(X.shape[:2]), math.inf)
+        costs = cost_of(cost, domain, X).masked_fill(~allowed(X.flatten(0, 1)).view(X.shape[:2]), math.inf)
         if not costs[len(old) :].isfinite().any():
             return usable
         if not math.isfinite(budget):
@@ -106,27 +104,22 @@ class Meshes:
 
     def _pool(self, criterion: VarianceReduction, seed: int) -> Tensor:
         """Rows whose inputs, and whose fidelities beside the mesh, are spread as later runs' may be."""
-        space, hints = self.space, criterion.hints()
-        cube = _reaching_the_ends(_INPUTS, space.d + space.m, space.span, seed, _INPUT_MARGIN)
+        domain, hints = self.domain, criterion.hints()
+        cube = domain.bounds.new_tensor(stretch_to_faces(sobol(_INPUTS, domain.d + domain.m, seed), _INPUT_MARGIN))
         if hints is not None:
-            cube = space.with_inputs(hints[torch.arange(_INPUTS) * len(hints) // _INPUTS], cube[:, space.d :])
-        return space.allowed_rows(cube)
+            cube = domain.cube_at(hints[torch.arange(_INPUTS) * len(hints) // _INPUTS], cube[:, domain.d :])
+        return domain.runs_at(cube)
 
     def _possible(self, row: Tensor, seed: int) -> Tensor:
         """New meshes that are spread over the range."""
-        space, k = self.space, len(self.axes)
-        cube = space.cube(row).repeat(_NEW_MESHES * k, 1)
+        domain, k = self.domain, len(self.axes)
+        cube = domain.to_cube(row).repeat(_NEW_MESHES * k, 1)
         evenly = torch.linspace(0, 1, len(cube)).to(cube)[:, None]
-        cube[:, [space.d + j for j in self.axes]] = (
-            evenly if k == 1 else _reaching_the_ends(len(cube), k, cube, seed, _MESH_MARGIN)
+        cube[:, [domain.d + j for j in self.axes]] = (
+            evenly if k == 1 else cube.new_tensor(stretch_to_faces(sobol(len(cube), k, seed), _MESH_MARGIN))
         )
-        X = space.allowed_rows(cube)
+        X = domain.runs_at(cube)
         return X[~self.among(X, self.made)][:, self.columns].unique(dim=0)
-
-
-def _reaching_the_ends(count: int, dimension: int, like: Tensor, seed: int, margin: float) -> Tensor:
-    """Sobol points of which a `margin` lie on each face of the cube."""
-    return ((1 + 2 * margin) * sobol(count, dimension, like, seed) - margin).clamp(0, 1)
 
 
 class _Future:

@@ -14,6 +14,7 @@ from torch.special import log_ndtr
 from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.formulas import ExactOutputs, Formula, Linearised, Scaled, resample
 from gpy_mufi.acquisition.weighted_variance import Target
+from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.spaces.goal import Goal
 
 _SPREAD, _BASINS, _APART = 1024, 4, 0.3  # points screened, and the best so many that lie this far apart in the box
@@ -38,13 +39,13 @@ class Optimum:
         self.outputs, self.goal, self.sign = outputs, goal, 1.0 if goal.kind == "minimize" else -1.0
         self.formulas: list[Formula] = [lambda named: self.sign * goal.formula(named)]
         self.formulas += [limit.slack for limit in goal.subject_to]
-        self._spread = outputs.space.cube(_SPREAD, evenly=True)
+        self._spread = outputs.space.unit_sample(_SPREAD, uniform=True)
         self.hints = self._candidates(*_QUICK)
 
     def _ranks(self, cube: np.ndarray, margin: float) -> np.ndarray:
         """The order of `... x k` points by merit: those that meet the limits first, then those nearest to it."""
         outputs = self.outputs
-        points = outputs.space.across(cube.reshape(math.prod(cube.shape[:-1]), cube.shape[-1]))
+        points = outputs.space.from_unit(cube.reshape(math.prod(cube.shape[:-1]), cube.shape[-1]))
         x, shortfall = outputs.tensor(points), np.where(outputs.space.allows(points), 0.0, math.inf)
         if self.goal.subject_to:
             objective, *slacks = outputs.linearised(self.formulas, x)
@@ -80,9 +81,9 @@ class Optimum:
         """The best design at each margin, and then others that could be the optimum."""
         outputs, space = self.outputs, self.outputs.space
         bests, visited = zip(*(self._evolve(generations, size, margin) for margin in margins), strict=True)
-        points = np.unique(space.across(np.vstack(visited)), axis=0) if outputs.domain.d else visited[0]
+        points = np.unique(space.from_unit(np.vstack(visited)), axis=0) if outputs.domain.d else visited[0]
         points = points[space.allows(points)]
-        x = outputs.tensor(np.vstack([space.across(np.stack(bests)), points[:: 1 + len(points) // (4 * _SPREAD)]]))
+        x = outputs.tensor(np.vstack([space.from_unit(np.stack(bests)), points[:: 1 + len(points) // (4 * _SPREAD)]]))
         objective, *slacks = outputs.linearised(self.formulas, x)
         log_chances = log_ndtr(
             (objective.mean[0] - objective.mean) / (self.doubt * objective.std.hypot(objective.std[0]))
@@ -140,7 +141,7 @@ class Optimum:
             return float((objective.mean.nan_to_num(0.0).std() + objective.std.max()).nan_to_num(1.0))
         return float(strict.min() - loose.min()) / 2
 
-    def _contradiction(self, best: Linearised) -> list[str]:
+    def _contradiction(self, best: Linearised) -> list[Diagnostic]:
         """A warning if a run beats the optimum by far more than the mesh's error is elsewhere."""
         outputs, (first, *others) = self.outputs, self.outputs.models.values()
         X, kept = first.train_inputs[0].detach(), first.kept_rows().clone()
@@ -148,19 +149,22 @@ class Optimum:
             return []
         for model in others:
             kept &= model.kept_rows()
-        x = X[:, outputs.domain.inputs]
+        x = X[:, outputs.domain.input_columns]
         own = {name: (m.train_targets - m.output_offset) / m.output_scale for name, m in outputs.models.items()}
         values, feasible = self._optima(x, own)
         errors = (values - outputs.value(self.formulas[0], x, outputs.means(x))).abs()[kept]
-        inside = ((x >= first.bounds[0, outputs.domain.inputs]) & (x <= first.bounds[1, outputs.domain.inputs])).all(1)
+        inside = (
+            (x >= first.bounds[0, outputs.domain.input_columns]) & (x <= first.bounds[1, outputs.domain.input_columns])
+        ).all(1)
         counted = kept & inside & torch.from_numpy(outputs.space.allows(x.cpu().numpy())).to(kept)
         least, row = feasible.masked_fill(~counted, math.inf).min(0)
         if not best.mean - least > _DOUBT * best.std + _UNUSUAL * errors.nanquantile(0.75):
             return []
-        return [
+        message = (
             f"In {first.run_name(int(row))} the value is {self.sign * float(least):.4g}, far past this optimum. The "
             "model takes that for an error of its mesh. Run the same inputs on a finer one."
-        ]
+        )
+        return [Diagnostic("contradicted_optimum", message, (first.run_id(int(row)),), severity="unreliable")]
 
     def answer(self, thorough: bool) -> Answer:
         outputs, margins = self.outputs, (_MARGIN, 0.0, -_MARGIN) if self.goal.subject_to else (0.0,)
@@ -170,19 +174,24 @@ class Optimum:
         least = feasible.amin(-1)
         draws = self.sign * torch.stack([torch.where(least.isfinite(), least, values[:, 0]), values[:, 0]])
         value = self.sign * float(objective.mean)
-        warnings = [
-            f"No design is known to meet {limit.text}. The one given comes closest, with a chance of "
-            f"{float(log_ndtr(slack.mean / slack.std).exp()):.0%}. Run more, or ease the limit."
-            for limit, slack in zip(self.goal.subject_to, slacks, strict=True)
-            if not slack.mean > 0.99 * _MARGIN * slack.std
-        ]
-        warnings += self._contradiction(objective)
-        reliable = not warnings
-        warnings += [
-            f"{name} has a distribution, but the optimum chooses it like any input, from {one.bounds[0]:.4g} to "
-            f"{one.bounds[1]:.4g}. If it is not yours to choose, fix it inside the simulator."
-            for name, one in outputs.space.inputs.items()
-            if one.random
-        ]
+        diagnostics = []
+        for limit, slack in zip(self.goal.subject_to, slacks, strict=True):
+            if not slack.mean > 0.99 * _MARGIN * slack.std:
+                message = (
+                    f"No design is known to meet {limit.text}. The one given comes closest, with a chance of "
+                    f"{float(log_ndtr(slack.mean / slack.std).exp()):.0%}. Run more, or ease the limit."
+                )
+                diagnostics.append(Diagnostic("infeasible", message, severity="unreliable"))
+        diagnostics += self._contradiction(objective)
+        for name, column in outputs.space.inputs.items():
+            if column.distribution is not None:
+                message = (
+                    f"{name} has a distribution, but the optimum chooses it like any input, from "
+                    f"{column.bounds[0]:.4g} to {column.bounds[1]:.4g}. If it is not yours to choose, fix it inside "
+                    "the simulator."
+                )
+                diagnostics.append(Diagnostic("random_input_optimised", message))
         std = float((draws - value).square().nanmean(-1).max().sqrt())
-        return Answer(str(self.goal), value, std, outputs.space.point(x[0]), warnings, draws, reliable)
+        return Answer(str(self.goal), value, std, outputs.space.input_point(x[0]), [], draws).with_diagnostics(
+            diagnostics
+        )

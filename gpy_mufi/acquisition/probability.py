@@ -13,8 +13,9 @@ from torch.special import log_ndtr, ndtr, ndtri
 from gpy_mufi.acquisition.answer import Answer, with_integration_error
 from gpy_mufi.acquisition.formulas import ExactOutputs, resample
 from gpy_mufi.acquisition.weighted_variance import Target
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.spaces.goal import Goal
+from gpy_mufi.spaces.sampling import sobol
 
 _POINTS = 2048  # of each of the two stages
 _CENTRES, _WIDE_CENTRES, _WIDE = 48, 16, 2.2  # of the mixture, whose wide part finds what the centres have missed
@@ -24,9 +25,11 @@ _TARGETS, _DRAWS = 512, 1000
 _REPLICATES, _QUICK_POINTS, _THOROUGH_POINTS = 8, 2**12, 2**15
 _POINTWISE = 0.05  # the weight of placing the limit at each point, beside that of the chance itself
 _CERTAIN = 1e-12  # a chance with a smaller deviation has no points in doubt behind it
-_NO_LIMIT_FOUND = (
+_NO_LIMIT_FOUND = Diagnostic(
+    "no_limit_state",
     "No input was found at which the event is in doubt, so its chance is only known to be within about 1e-6 of this. "
-    "Check the goal's limit and its units."
+    "Check the goal's limit and its units.",
+    severity="unreliable",
 )
 
 
@@ -67,11 +70,11 @@ class Probability:
         """From the present mixture, the allowed points: as normals, as inputs, and the logarithms of their weights."""
         outputs, (parts, d) = self.outputs, self.centres.shape
         part = torch.arange(count, device=self.centres.device) * parts // count  # each gets a Sobol set of its own
-        unit = sobol(count, d, self.centres, seed).clamp(1e-12, 1 - 1e-12)
+        unit = self.centres.new_tensor(sobol(count, d, seed)).clamp(1e-12, 1 - 1e-12)
         normals = self.centres[part] + self.widths[part, None] * ndtri(unit)
         squares = torch.cdist(normals, self.centres) ** 2 if d else normals.new_zeros(count, parts)
         log_mixture = (-0.5 * squares / self.widths**2 - d * self.widths.log()).logsumexp(-1) - math.log(parts)
-        log_weights = -0.5 * normals.square().sum(-1) - log_mixture - math.log(count * outputs.space.allowed_share)
+        log_weights = -0.5 * normals.square().sum(-1) - log_mixture - math.log(count * outputs.space.feasible_fraction)
         x = outputs.space.quantiles(ndtr(normals).cpu().numpy())
         allowed = torch.as_tensor(outputs.space.allows(x), device=normals.device)
         return normals[allowed], outputs.tensor(x)[allowed], log_weights[allowed]
@@ -96,4 +99,6 @@ class Probability:
         draws = with_integration_error(replicates.mean() + changes @ self.log_weights.exp(), replicates).clamp(0, 1)
         in_doubt = bool(draws.std() > _CERTAIN)
         value, std = float(draws.median()), float(draws.std())
-        return Answer(str(self.goal), value, std, None, [] if in_doubt else [_NO_LIMIT_FOUND], draws, reliable=in_doubt)
+        return Answer(str(self.goal), value, std, None, [], draws).with_diagnostics(
+            [] if in_doubt else [_NO_LIMIT_FOUND]
+        )

@@ -10,11 +10,13 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
-from gpy_mufi.acquisition.criterion import VarianceReduction, outputs_of
+from gpy_mufi.acquisition.criterion import VarianceReduction, components_of
 from gpy_mufi.acquisition.goals import criterion_for
 from gpy_mufi.acquisition.meshing import Meshes
 from gpy_mufi.acquisition.search import CandidateSearch
-from gpy_mufi.acquisition.search_space import Levels, SearchSpace
+from gpy_mufi.models.arrays import Data
+from gpy_mufi.models.domain import Domain, Levels
+from gpy_mufi.models.outputs import AnyModel
 
 
 class NothingToProposeError(ValueError):
@@ -23,12 +25,12 @@ class NothingToProposeError(ValueError):
 
 @torch.inference_mode(False)
 def propose(
-    model: Any,
+    model: AnyModel,
     cost: Cost,
     *,
     q: int = 1,
     goal: Mapping[str, Any] | VarianceReduction | None = None,
-    bounds: Any = None,
+    bounds: Data | None = None,
     levels: Levels | None = None,
     X_pending: Tensor | None = None,
     budget: float = math.inf,
@@ -66,20 +68,17 @@ def propose(
     """
     if not isinstance(q, Integral) or q < 1:
         raise ValueError(f"q must be a whole number, 1 or more, not {q!r}.")
-    first = outputs_of(model)[0]
-    domain = first.domain
-    if bounds is not None:
-        domain = domain.within(bounds)
-    space, runs = SearchSpace(domain, levels), first.train_inputs[0].detach()
+    first = components_of(model)[0]
+    domain, runs = first.domain.restricted(bounds, levels), first.train_rows.detach()
     criterion = goal if isinstance(goal, VarianceReduction) else criterion_for(goal, model)
     pending = runs[:0] if X_pending is None else first.domain.checked("X_pending", X_pending).detach().flatten(0, -2)
     avoid = runs[:0] if avoid is None else first.domain.checked("avoid", avoid)
     meshes = (
         meshing_cost
         if isinstance(meshing_cost, Meshes | None)
-        else Meshes(meshing_cost, space, torch.cat([runs, pending]))
+        else Meshes(meshing_cost, domain, torch.cat([runs, pending]))
     )
-    choice = _Choice(space, levels or {}, criterion, cost, allowed, success)
+    choice = _Choice(domain, criterion, cost, allowed, success)
     chosen, before = runs[:0], criterion.X_pending
     for index in range(q):
         criterion.set_X_pending(torch.cat([pending, chosen]))
@@ -89,7 +88,7 @@ def propose(
         if best is None:
             break
         chosen, budget = torch.cat([chosen, best]), budget - float(choice.price(best, meshes))
-        meshes = meshes and Meshes(meshes.law, space, torch.cat([meshes.runs, best]), meshes.axes)
+        meshes = meshes and Meshes(meshes.law, domain, torch.cat([meshes.runs, best]), meshes.axes)
     criterion.set_X_pending(before)
     if not len(chosen):
         raise NothingToProposeError(
@@ -103,15 +102,14 @@ def propose(
 class _Choice:
     """What stays the same for all runs of a batch."""
 
-    space: SearchSpace
-    levels: Levels
+    domain: Domain
     criterion: VarianceReduction
     cost: Cost
     allowed: Callable[[Tensor], Tensor] | None
     success: Callable[[Tensor], Tensor] | None
 
     def price(self, X: Tensor, meshes: Meshes | None) -> Tensor:
-        cost = cost_of(self.cost, self.space.domain, X)
+        cost = cost_of(self.cost, self.domain, X)
         return cost if meshes is None else cost + meshes.price(X)
 
     def value(self, X: Tensor) -> Tensor:
@@ -122,19 +120,18 @@ class _Choice:
         """One row. If meshes have a price, it is on those worth using, and on any other only if they offer no run."""
 
         def permitted(X: Tensor) -> Tensor:
-            within = affordable(self.price(X, meshes), budget) & self.space.meets_constraints(X)
+            within = affordable(self.price(X, meshes), budget) & self.domain.meets_constraints(X)
             return within if self.allowed is None else within & self.allowed(X)
 
         found, hints = None, self.criterion.hints()
         if meshes is not None and not meshes.is_slight(self.cost):
             worthy = meshes.worth_using(self.criterion, self.cost, budget, permitted, seed)
             if len(worthy):
-                levels = {column % known.shape[1]: values for column, values in self.levels.items()}
-                space = SearchSpace(self.space.domain, levels | meshes.levels(worthy))
+                domain = self.domain.restricted(levels=meshes.levels(worthy))
                 search = CandidateSearch(
-                    space, self.value, lambda X: permitted(X) & meshes.among(X, worthy), known, taken
+                    domain, self.value, lambda X: permitted(X) & meshes.among(X, worthy), known, taken
                 )
                 found = search.best(seed, hints)
         if found is None:
-            found = CandidateSearch(self.space, self.value, permitted, known, taken).best(seed, hints)
+            found = CandidateSearch(self.domain, self.value, permitted, known, taken).best(seed, hints)
         return None if found is None else found[None]

@@ -7,12 +7,13 @@ says nothing. So gradients climb in x and between the ridges, and sweeps over th
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpy_mufi.acquisition.climb import climb
-from gpy_mufi.acquisition.search_space import SearchSpace, nearest
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.models.domain import Domain, nearest
+from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 OfRows = Callable[[Tensor], Tensor]
 
@@ -30,18 +31,18 @@ class CandidateSearch:
     """The search for one run. It remembers every allowed point that it has valued, best first.
 
     Args:
-        space: Where to search.
+        domain: Where to search.
         value: The log criterion of `c` rows.
         allowed: Whether each of `c` rows may be run.
         known: The runs that are done or pending.
         taken: The runs that must not be repeated.
     """
 
-    def __init__(self, space: SearchSpace, value: OfRows, allowed: OfRows, known: Tensor, taken: Tensor) -> None:
-        self.space, self.value, self.allowed, self.known, self.taken = space, value, allowed, known, taken
-        self.ridges = [column.clamp(0, 1).unique() for column in space.cube(known)[:, space.d :].T]
-        spacing = len(known) ** (-1 / max(space.d, 1))
-        self.width = known.new_tensor([_PEAK_WIDTH * spacing] * space.d + [_FIDELITY_WIDTH] * space.m)
+    def __init__(self, domain: Domain, value: OfRows, allowed: OfRows, known: Tensor, taken: Tensor) -> None:
+        self.domain, self.value, self.allowed, self.known, self.taken = domain, value, allowed, known, taken
+        self.ridges = [column.clamp(0, 1).unique() for column in domain.to_cube(known)[:, domain.d :].T]
+        spacing = len(known) ** (-1 / max(domain.d, 1))
+        self.width = known.new_tensor([_PEAK_WIDTH * spacing] * domain.d + [_FIDELITY_WIDTH] * domain.m)
         self.rows, self.values = known[:0], known.new_zeros(0)
 
     def best(self, seed: int, hints: Tensor | None) -> Tensor | None:
@@ -52,10 +53,10 @@ class CandidateSearch:
         self._climb(self._leaders(_STARTS))
         for _ in range(_ROUNDS):
             before = self.values[0]
-            for axis, rungs in enumerate(self.space.rungs):
-                if rungs is not None:
-                    self._sweep_levels(axis, rungs)
-                elif axis >= self.space.d:
+            for axis in range(self.domain.d + self.domain.m):
+                if discrete := self.domain.discrete_axes.get(axis):
+                    self._sweep_levels(axis, discrete.positions)
+                elif axis >= self.domain.d:
                     self._sweep_range(axis)
             if self.values[0] < before + _LEAST_GAIN:
                 break
@@ -64,8 +65,8 @@ class CandidateSearch:
 
     @torch.no_grad()
     def _try(self, cube: Tensor) -> None:
-        X = self.space.allowed_rows(cube, self.known).unique(dim=0)
-        X = X[self.allowed(X) & ~self.space.repeats(X, self.taken)]
+        X = self.domain.runs_at(cube, self.known).unique(dim=0)
+        X = X[self.allowed(X) & ~self.domain.is_repeat(X, self.taken)]
         if len(X):
             values = torch.cat([self.values, self.value(X)])
             order = values.argsort(descending=True, stable=True)
@@ -73,26 +74,27 @@ class CandidateSearch:
 
     def _pool(self, seed: int, hints: Tensor | None) -> Tensor:
         """Points that favour what peaks favour: faces of the box, known levels, and known inputs at other levels."""
-        d, m = self.space.d, self.space.m
-        known = self.space.cube(self.known).clamp(0, 1).unique(dim=0)
+        d, m = self.domain.d, self.domain.m
+        known = self.domain.to_cube(self.known).clamp(0, 1).unique(dim=0)
         count = _SMALL_POOL if len(known) >= _MANY_RUNS else _PLANE_POOL if d == 2 and hints is None else _POOL
-        x, t, kind, level, pick = sobol(count, d + 3 * m + 1, known, seed).split([d, m, m, m, 1], -1)
-        x = (1.1 * x - 0.05).clamp(0, 1)  # a tenth of each input's values lie on a face
+        unit_x, unit_t, rest = np.split(sobol(count, d + 3 * m + 1, seed), [d, d + m], axis=1)
+        x = known.new_tensor(stretch_to_faces(unit_x, 0.05))  # a tenth of each input's values lie on a face
+        t = known.new_tensor(stretch_to_faces(unit_t, 0.25, 0.35))  # the ends of a fidelity's range are favoured more
+        kind, level, pick = known.new_tensor(rest).split([m, m, 1], -1)
         chosen = known[(pick[:, 0] / _AT_KNOWN_INPUTS * len(known)).long() % len(known), :d]
         x = torch.where(pick < _AT_KNOWN_INPUTS, chosen, x)
         for j, ridges in enumerate(self.ridges):
             on_ridge = ridges[(level[:, j] * len(ridges)).long()]
-            anywhere = (1.6 * t[:, j] - 0.25).clamp(0, 1)  # the ends of the range are favoured
-            t[:, j] = torch.where(kind[:, j] < _ON_RIDGES, on_ridge, anywhere)
+            t[:, j] = torch.where(kind[:, j] < _ON_RIDGES, on_ridge, t[:, j])
         t[-1] = 1.0  # the cheapest run is always among them
         pool = torch.cat([x, t], -1)
         if hints is None:
             return pool
-        return torch.cat([pool, self.space.with_inputs(hints[torch.arange(count) % len(hints)], t)])
+        return torch.cat([pool, self.domain.cube_at(hints[torch.arange(count) % len(hints)], t)])
 
     def _leaders(self, count: int) -> Tensor:
         """The best points that lie apart from each other, in the cube."""
-        cube = self.space.cube(self.rows[:_SMALL_POOL]).clamp(0, 1)
+        cube = self.domain.to_cube(self.rows[:_SMALL_POOL]).clamp(0, 1)
         leaders: list[Tensor] = []
         while len(cube) and len(leaders) < count:
             leaders.append(cube[0])
@@ -100,7 +102,7 @@ class CandidateSearch:
         return torch.stack(leaders)
 
     def _climb(self, starts: Tensor) -> None:
-        listed = [ladder is not None for ladder in self.space.ladders]
+        listed = [axis in self.domain.discrete_axes for axis in range(self.domain.d + self.domain.m)]
         if all(listed):
             return
 
@@ -108,12 +110,12 @@ class CandidateSearch:
             """It has no slope along listed levels, nor across a ridge, so that a climb which starts on one stays."""
             cube = scaled * self.width
             still = cube.new_tensor(listed, dtype=torch.bool).repeat(len(cube), 1)
-            for axis, ridges in enumerate(self.ridges, self.space.d):
+            for axis, ridges in enumerate(self.ridges, self.domain.d):
                 still[:, axis] |= (cube[:, axis] - ridges[nearest(cube[:, axis], ridges)]).abs() < 1e-12
-            X = self.space.rows(torch.where(still, cube.detach(), cube))
+            X = self.domain.from_cube(torch.where(still, cube.detach(), cube))
             return self.value(X).masked_fill(~self.allowed(X.detach()), -math.inf)
 
-        evaluations = 7 + min(self.space.d, 10)
+        evaluations = 7 + min(self.domain.d, 10)
         self._try(climb(height, starts / self.width, 1 / self.width, evaluations) * self.width)
 
     def _along(self, leaders: Tensor, axis: int, positions: Tensor) -> None:
@@ -122,7 +124,7 @@ class CandidateSearch:
         self._try(cube)
 
     def _sweep_range(self, axis: int) -> None:
-        ridges = self.ridges[axis - self.space.d]
+        ridges = self.ridges[axis - self.domain.d]
         steps = torch.linspace(0, 1, _SWEEP + 1).to(ridges)
         self._along(self._leaders(_SWEPT), axis, torch.cat([steps, ridges[:: math.ceil(len(ridges) / _RIDGES)]]))
         best = self._leaders(1)

@@ -10,10 +10,11 @@ from typing import Any
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import CHANGEABLE, Ledger, Run
 from gpy_mufi.campaign.presence import is_held
-from gpy_mufi.campaign.status import describe_change
+from gpy_mufi.campaign.status import REMEDIES, change_diagnostic
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.campaign.transitions import TRANSITIONS
 from gpy_mufi.checks import check_size, number, whole
+from gpy_mufi.diagnostics import Diagnostic, DiagnosticWarning
 from gpy_mufi.simulators.results import Result, SimulatorError, interpret
 from gpy_mufi.simulators.worker import Outcome
 
@@ -49,11 +50,8 @@ class Bookkeeper:
             return None
         with self.store.synced() as ledger:
             if ledger.restarts[event["id"]] > 1:
-                warnings.warn(
-                    f"Run {event['id']} has been started before without finishing. If it crashes Python itself, "
-                    "record it with `gpy-mufi tell --failed`, and run the solver as a command.",
-                    stacklevel=1,
-                )
+                message = f"Run {event['id']} has been started before without finishing."
+                DiagnosticWarning.issue(Diagnostic("restarted_run", message, (event["id"],)), REMEDIES)
         return self._run(event["id"])
 
     def tell(self, which: Run | int, result: Any, cost: float | None, replace: bool) -> None:
@@ -180,7 +178,7 @@ class Bookkeeper:
             earlier = len(ledger.changes)
             self.store.record(decide)
             for change in ledger.changes[earlier:]:
-                warnings.warn(describe_change(change), stacklevel=1)
+                DiagnosticWarning.issue(change_diagnostic(change), REMEDIES)
 
     def _interpret(self, ledger: Ledger, answer: Any, point: Mapping[str, Any], renames: bool = False) -> Result:
         """With a warning, once, of each entry that is dropped unasked."""

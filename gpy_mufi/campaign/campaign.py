@@ -12,14 +12,15 @@ from gpy_mufi.campaign.bookkeeping import Bookkeeper
 from gpy_mufi.campaign.journal import FILE_NAME, FORMAT, Event
 from gpy_mufi.campaign.ledger import CUSTOM_COST, Run
 from gpy_mufi.campaign.limits import checked_limits
-from gpy_mufi.campaign.space import Space
-from gpy_mufi.campaign.status import Status, describe_change
+from gpy_mufi.campaign.status import REMEDIES, Status, change_diagnostic
 from gpy_mufi.campaign.trial import Trial, try_once
 from gpy_mufi.checks import require_choice, whole
+from gpy_mufi.diagnostics import Diagnostic, describe_all
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.inspection import check_simulator, describe_simulator, fingerprint
 from gpy_mufi.simulators.pools import cores, pool_for
 from gpy_mufi.simulators.worker import Simulator
+from gpy_mufi.spaces.design_space import DesignSpace
 from gpy_mufi.tables import Table, read_table
 
 # Job scripts call `tell` thousands of times, so whatever needs torch is imported only where it is used.
@@ -92,7 +93,7 @@ class Campaign:
         options: dict[str, Any] = {"seed": seed, "initial_budget": initial_budget, "design": design, "order": order}
         options |= {"outputs": outputs, "learn_noise": learn_noise, "valid": valid, "metadata": metadata}
         options |= {"goal": goal, "log_outputs": log_outputs, "meshing_cost": meshing_cost, "robust": robust}
-        settings = checked_settings(Space(inputs, fidelities, constraints), cost, **options)
+        settings = checked_settings(DesignSpace.from_specs(inputs, fidelities, constraints), cost, **options)
         limits = checked_limits(budget, max_runs, tolerance)
         start = {"event": "start", "format": FORMAT, "settings": settings, "limits": limits}
         self._attach(None, cost, start)  # in memory first, so that a mistake leaves no folder behind
@@ -228,7 +229,9 @@ class Campaign:
         with self._planner() as planner:
             ledger, fits = planner.ledger, planner.fits
             done, failed, pending = (ledger.having(status) for status in ("done", "failed", "pending"))
-            answer, doubts = _answer_or_why_not(planner)
+            answer, of_answer = _answer_or_why_not(planner)
+            of_models = fits.diagnostics if fits.possible else []
+            diagnostics = list(dict.fromkeys([*of_models, *map(change_diagnostic, ledger.changes), *of_answer]))
             return Status(
                 budget=ledger.limits["budget"],
                 spent=ledger.spent,
@@ -236,7 +239,8 @@ class Campaign:
                 failed=len(failed),
                 pending=len(pending),
                 rmse=fits.rmse if fits.possible else {},
-                warnings=[*(fits.warnings if fits.possible else ()), *map(describe_change, ledger.changes), *doubts],
+                warnings=describe_all(diagnostics, REMEDIES),
+                diagnostics=diagnostics,
                 answer=answer,
                 log_outputs=tuple(ledger.log_outputs),
                 unit="s" if ledger.learns_cost else "",
@@ -264,7 +268,8 @@ class Campaign:
             example, mesh = self.space.point(planner.search.cheapest_row()), planner.ledger.mesh_fidelities
             if isinstance(simulate, Command) and simulate.outputs:
                 planner.ledger.check_names(simulate.outputs)
-        check_simulator(simulate, example, self.space.inexact, mesh, local)
+        inexact = [name for name, column in self.space.fidelities.items() if not column.has_whole_cells]
+        check_simulator(simulate, example, inexact, mesh, local)
 
     def run(self, simulate: Simulator, *, workers: int = 1, executor: Any = None, progress: bool = False) -> Status:
         """Run the simulator until the campaign stops. Runs that an earlier call left pending come first.
@@ -346,16 +351,16 @@ class Campaign:
     def read_runs(self, source: Any, **options: Any) -> Table:
         """`read_table` with this campaign's inputs, categories and fidelities."""
         with self._store.synced() as ledger:
-            options = {"keep_repeats": ledger.settings["learn_noise"], "categories": self.space.design.labels} | options
+            options = {"keep_repeats": ledger.settings["learn_noise"], "categories": self.space.labels} | options
         return read_table(source, inputs=self.inputs, fidelities=self.fidelities, **options)
 
 
-def _answer_or_why_not(planner: "Planner") -> tuple["Answer | None", list[str]]:
-    """With the answer's warnings that the models do not give themselves."""
+def _answer_or_why_not(planner: "Planner") -> tuple["Answer | None", list[Diagnostic]]:
+    """The answer to the goal, if there is one, and its diagnostics."""
     if not (planner.ledger.goal and planner.fits.possible):
         return None, []
     try:
         answer = planner.fits.answer()
     except ValueError as error:
-        return None, [str(error)]
-    return answer, [warning for warning in answer.warnings if warning not in planner.fits.warnings]
+        return None, [Diagnostic("invalid_goal", str(error), severity="unreliable")]
+    return answer, answer.diagnostics

@@ -1,7 +1,6 @@
 """The models of a campaign's runs."""
 
 import math
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,11 +13,13 @@ from gpy_mufi.acquisition.criterion import VarianceReduction
 from gpy_mufi.acquisition.goals import GoalReduction, criterion_for
 from gpy_mufi.campaign.ledger import Ledger
 from gpy_mufi.campaign.memory import Memory
+from gpy_mufi.diagnostics import Diagnostic
+from gpy_mufi.fields.fitting import fit_components
+from gpy_mufi.fields.interpolation import on_common_points
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.inference.structure import FitState
-from gpy_mufi.models.field_fitting import on_common_points
-from gpy_mufi.models.field_model import FieldModel, OutputList, fit_components
-from gpy_mufi.models.surrogate import Surrogate
-from gpy_mufi.models.surrogate_list import SurrogateList
+from gpy_mufi.models.outputs import MultiOutputModel, OutputModel, combine
+from gpy_mufi.models.surrogate import FitOptions, Surrogate
 from gpy_mufi.simulators.field import Field
 
 _EXPLORING = 0.55  # of a campaign for an optimum. After that, what a far run found could not be followed up
@@ -41,7 +42,7 @@ class Fits:
         return "models" in vars(self)
 
     @cached_property
-    def models(self) -> dict[str, Any]:
+    def models(self) -> dict[str, Surrogate | FieldModel]:
         if not self.possible:
             raise ValueError(f"A model needs two distinct runs that are done, and the campaign has {len(self.done)}.")
         names = list(self.ledger.outputs or ())
@@ -51,9 +52,16 @@ class Fits:
 
     def _unfitted(self, name: str, y: Any) -> Surrogate:
         ledger, space, settings = self.ledger, self.ledger.space, self.ledger.settings
-        options = {"order": settings["order"], "learn_noise": settings["learn_noise"], "robust": ledger.robust}
-        options |= {"log_outputs": name in ledger.log_outputs, **space.features, **space.description}
-        model = Surrogate(self._rows, y, bounds=space.bounds, **options)
+        options = FitOptions(
+            bounds=space.bounds,
+            fidelity_features=space.fidelity_columns,
+            inputs=space.input_specs,
+            constraints=settings.get("constraints"),
+            order=settings["order"],
+            learn_noise=settings["learn_noise"],
+            robust=ledger.robust,
+        )
+        model = options.model(self._rows, y, log_outputs=name in ledger.log_outputs)
         model.name_columns(space.names, name)
         model.run_ids = [run.id for run in self.done]
         model.trusted = [row for row, run in enumerate(self.done) if run.id in ledger.trusted]
@@ -79,11 +87,8 @@ class Fits:
         return fit_components(Y, points, lambda y: self._unfitted(name, y), earlier)
 
     @property
-    def model(self) -> Any:
-        first, *others = models = list(self.models.values())
-        if not others:
-            return first
-        return (SurrogateList if all(isinstance(model, Surrogate) for model in models) else OutputList)(*models).eval()
+    def model(self) -> OutputModel | MultiOutputModel:
+        return combine(list(self.models.values()))
 
     @cached_property
     def criterion(self) -> VarianceReduction:
@@ -103,32 +108,34 @@ class Fits:
 
     def _with_failures(self, answer: Answer) -> Answer:
         """The model knows nothing of failed runs, and goes smoothly on where the solver does not."""
-        ledger, design = self.ledger, self.ledger.space.design
+        ledger, design = self.ledger, self.ledger.space
         failed = [run for run in ledger.having("failed") if run.id not in ledger.excused]
         if not failed or not design.inputs:
             return answer
         if answer.point is None:
             notice = f"{len(failed)} runs failed. The answer takes the outputs to go smoothly on at their inputs."
-            return replace(answer, warnings=[*answer.warnings, notice])
+            diagnostic = Diagnostic("failed_runs", notice, tuple(run.id for run in failed))
+            return answer.with_diagnostics([*answer.diagnostics, diagnostic])
         runs, domain = [*self.done, *failed], next(iter(self.models.values())).domain
         rows = ledger.space.rows([*(run.point for run in runs), runs[0].point | answer.point])
-        places = domain.unit_inputs(torch.from_numpy(rows))
+        places = domain.to_cube(torch.from_numpy(rows))[:, : domain.d]
         nearest = runs[int((places[:-1] - places[-1]).norm(dim=1).argmin())]
         if nearest.status == "done":
             return answer
-        doubt = (
+        message = (
             f"The run nearest to this design, run {nearest.id}, failed, so the design is a guess. Make the solver work "
             "there, or keep the search away with constraints."
         )
-        return replace(answer, warnings=[*answer.warnings, doubt], reliable=False)
+        diagnostic = Diagnostic("failed_runs", message, (nearest.id,), severity="unreliable")
+        return answer.with_diagnostics([*answer.diagnostics, diagnostic])
 
     @cached_property
     def rmse(self) -> dict[str, float]:
         return {name: math.sqrt(imspe(model)) for name, model in self.models.items()}
 
     @property
-    def warnings(self) -> list[str]:
-        return [warning for model in self.models.values() for warning in model.warnings]
+    def diagnostics(self) -> list[Diagnostic]:
+        return [diagnostic for model in self.models.values() for diagnostic in model.diagnostics]
 
     @property
     def suspects(self) -> list[int]:
@@ -138,10 +145,4 @@ class Fits:
     @property
     def states(self) -> list[dict[str, Any]]:
         """For the journal, so that the next fits start where these ended."""
-
-        def state(model: Any) -> dict[str, Any]:
-            if isinstance(model, FieldModel):
-                return {"groups": [state(group) for group in model.groups]}
-            return model.fit_state().to_json()
-
-        return [state(model) for model in self.models.values()]
+        return [model.fit_state_json() for model in self.models.values()]

@@ -9,11 +9,11 @@ from typing import Any, Literal, NamedTuple
 
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.limits import checked_limits
-from gpy_mufi.campaign.space import Point, Space
 from gpy_mufi.campaign.transitions import TRANSITIONS
 from gpy_mufi.checks import number, require_choice
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.results import Expected
+from gpy_mufi.spaces.design_space import DesignSpace, Point
 from gpy_mufi.spaces.goal import Goal
 
 CUSTOM_COST = "function"  # in the settings, for a cost that a journal cannot hold
@@ -83,7 +83,9 @@ class Ledger:
         if start["event"] != "start":
             raise ValueError("the first event must be 'start'")
         self.settings: dict[str, Any] = start["settings"]
-        self.space = Space(self.settings["inputs"], self.settings["fidelities"], self.settings.get("constraints"))
+        self.space = DesignSpace.from_specs(
+            self.settings["inputs"], self.settings["fidelities"], self.settings.get("constraints")
+        )
         self.limits = checked_limits(**start["limits"])
         self.outputs: list[str] | None = self.settings["outputs"]
         self.outputs_are_given = self.outputs is not None
@@ -153,7 +155,7 @@ class Ledger:
     def check_names(self, outputs: Sequence[str] | None) -> None:
         """Refuse settings that name other outputs than these, once they are known."""
         if goal := self.goal:
-            goal.check(self.space.design, outputs)
+            goal.check(self.space, outputs)
         tolerance = self.limits["tolerance"] if isinstance(self.limits["tolerance"], dict) else ()
         named = {"tolerance": tolerance, "log_outputs": self.log_outputs, "valid": self.settings.get("valid") or ()}
         for setting, names in named.items() if outputs else ():

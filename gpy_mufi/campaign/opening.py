@@ -11,7 +11,7 @@ from gpy_mufi.campaign.steering import Steering
 from gpy_mufi.checks import MAX_RUNS
 from gpy_mufi.designs.adapting import first_meshes, into_design_space
 from gpy_mufi.designs.initial import design_in
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 _LEAST_SHARE, _MOST_SHARE = 1 / 6, 1 / 3  # of the budget, for the design. The criterion spends the rest better
 _RUNS_PER_COLUMN, _LEAST_RUNS = 4, 3  # of the cheapest runs, what the design should buy and what it must
@@ -20,7 +20,7 @@ _COARSE_TIMINGS, _FIRST_STEPS = 2, 2  # the first run of all may be slow from a 
 _FIRST_STEP, _FIRST_STEP_SHARE = 0.4, 0.3  # in the logarithm of the size, and at most this share of its range
 _LATER_STEP = math.log(2)
 _CANDIDATES = 256
-_COARSE_BIAS = 1.3  # stretches the cube, so that a quarter of the candidates have the coarsest mesh
+_COARSE_BIAS = 0.3  # stretches the cube, so that a quarter of the candidates have the coarsest mesh
 
 
 class Opening:
@@ -52,7 +52,7 @@ class Opening:
 
     def _timing_position(self) -> Tensor | None:
         """In the cube of the fidelities, where 1 is the coarsest."""
-        pricing, m, span = self.pricing, self.search.m, self.search.span.clamp_min(1e-9)
+        pricing, m, span = self.pricing, self.search.m, self.search.log_ranges.clamp_min(1e-9)
         pending = self.ledger.having("pending")
         index, position = len(pricing.timed) + len(pending) - _COARSE_TIMINGS, torch.ones_like(span)
         if index < 0 or pricing.law is None:
@@ -61,14 +61,16 @@ class Opening:
             steps, j = divmod(index, m)
             position[j] -= (steps + 1) * min(_FIRST_STEP_SHARE, _FIRST_STEP / float(span[j]))
             return position
-        reached = self.search.cube(pricing.rows(self.ledger.runs))[:, self.search.d :].amin(0)
+        reached = self.search.to_cube(pricing.rows(self.ledger.runs))[:, self.search.d :].amin(0)
         unseen = ~pricing.growth_seen & (reached * span > _LATER_STEP)
         if pending or not unseen.any():
             return None
         j = int(torch.where(unseen, (1 - reached) * span, math.inf).argmin())
         position[j] = reached[j] - _LATER_STEP / span[j]
-        row = self.search.allowed_rows(torch.cat([span.new_full((self.search.d,), 0.5), position])[None])
-        return position if self.search.cube(row)[0, self.search.d + j] < reached[j] else None  # listed levels may not
+        row = self.search.runs_at(torch.cat([span.new_full((self.search.d,), 0.5), position])[None])
+        return (
+            position if self.search.to_cube(row)[0, self.search.d + j] < reached[j] else None
+        )  # listed levels may not
 
     def design(self) -> Tensor:
         ledger, (d, m), budget = self.ledger, (self.search.d, self.search.m), self.budget()
@@ -86,21 +88,22 @@ class Opening:
     def far_run(self, position: Tensor | None = None) -> Tensor | None:
         """The allowed run, with fidelities at `position` in the cube if given, most distant for its cost."""
         search, taken, d = self.search, self.steering.taken, self.search.d
-        cube = into_design_space(search, sobol(_CANDIDATES, d + search.m, taken, self.seed))
-        cube[:, d:] = (_COARSE_BIAS * cube[:, d:]).clamp_max(1)
-        if position is not None and (d or not search.repeats(search.rows(position[None]), taken)):
+        points = sobol(_CANDIDATES, d + search.m, self.seed)
+        points[:, d:] = stretch_to_faces(points[:, d:], 0.0, _COARSE_BIAS)
+        cube = into_design_space(search, taken.new_tensor(points))
+        if position is not None and (d or not search.is_repeat(search.from_cube(position[None]), taken)):
             cube[:, d:] = position
-        X = search.allowed_rows(cube)
+        X = search.runs_at(cube)
         if position is not None and self.steering.too_coarse(X).all():
             cube[:, d:] = torch.linspace(1, 0, len(cube), dtype=torch.float64)[:, None]
-            X = self._promising(search.allowed_rows(cube))
-            X = X[~search.repeats(X, taken)][:1]  # the first mesh along the diagonal that may run
-        X = X[self.pricing.allows(X) & search.meets_constraints(X) & ~search.repeats(X, taken)]
+            X = self._promising(search.runs_at(cube))
+            X = X[~search.is_repeat(X, taken)][:1]  # the first mesh along the diagonal that may run
+        X = X[self.pricing.allows(X) & search.meets_constraints(X) & ~search.is_repeat(X, taken)]
         if not len(X):
             return None
         X = self._promising(X)
-        room = torch.cdist(search.cube(X), search.cube(taken)).amin(-1) if len(taken) else X.new_ones(len(X))
-        return X[(room / (cost_of(self.pricing.law, search.domain, X) + self.pricing.meshing(X))).argmax()]
+        room = torch.cdist(search.to_cube(X), search.to_cube(taken)).amin(-1) if len(taken) else X.new_ones(len(X))
+        return X[(room / (cost_of(self.pricing.law, search, X) + self.pricing.meshing(X))).argmax()]
 
     def _promising(self, X: Tensor) -> Tensor:
         doubtful = self.steering.too_coarse(X)

@@ -70,7 +70,7 @@ class Planner:
     def _first_open(self, X: Tensor) -> Tensor | None:
         """The first row that is new, affordable and not too coarse."""
         X = X[~self.steering.too_coarse(X) & self.pricing.allows(X)]
-        return next((row for row in X if not self.search.repeats(row[None], self.steering.taken)), None)
+        return next((row for row in X if not self.search.is_repeat(row[None], self.steering.taken)), None)
 
     def _ask(self, row: Tensor | None, why: str) -> Event:
         if row is None:
@@ -81,8 +81,8 @@ class Planner:
 
     def _stop(self) -> Event:
         """No run is on offer: for want of money, or because even the dearest has been done."""
-        dearest = self.search.allowed_rows(torch.zeros(1, len(self.space.names), dtype=torch.float64))
-        done = not self.space.d and self.search.repeats(dearest, self.steering.taken)
+        dearest = self.search.runs_at(torch.zeros(1, len(self.space.names), dtype=torch.float64))
+        done = not self.space.d and self.search.is_repeat(dearest, self.steering.taken)
         exhausted = done or self.pricing.price(dearest) + self.pricing.meshing(dearest) <= self.pricing.left
         return {"event": "stop", "reason": "exhausted" if exhausted else "budget"}
 
@@ -94,7 +94,8 @@ class Planner:
             return all(self._is_settled(self.fits.answer(thorough), tolerance) for thorough in (False, True))
         wanted: dict[str, Any] = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
         return all(
-            self.fits.rmse[name] <= limit and not self.fits.models[name].doubts for name, limit in wanted.items()
+            self.fits.rmse[name] <= limit and not self.fits.models[name].convergence_diagnostics
+            for name, limit in wanted.items()
         )
 
     @staticmethod
@@ -105,7 +106,7 @@ class Planner:
         X, d = self.pricing.rows(self.fits.done), self.space.d
         if len(X) < _TRUSTED_PER_INPUT * d + _SPARE_RUNS:
             return False
-        available = [_TRUSTED_LEVELS if ladder is None else len(ladder) for ladder in self.search.ladders[d:]]
+        available = [_TRUSTED_LEVELS if c.levels is None else len(c.levels) for c in self.space.fidelities.values()]
         return all(len(t.unique()) >= min(_TRUSTED_LEVELS, n) for t, n in zip(X.T[d:], available, strict=True))
 
     def _check_of_a_suspect(self) -> Event | None:
@@ -119,15 +120,15 @@ class Planner:
         """The same inputs on other meshes, the cheapest first, and then the same mesh at inputs close by."""
         search, d, row = self.search, self.space.d, self.pricing.rows([run])
         if not d:
-            return search.allowed_rows(search.cube(row * row.new_tensor(_NEARBY_MESHES)[:, None]).clamp(0, 1))
-        meshes = search.cube(row).repeat(len(_OTHER_MESHES), 1)
+            return search.runs_at(search.to_cube(row * row.new_tensor(_NEARBY_MESHES)[:, None]).clamp(0, 1))
+        meshes = search.to_cube(row).repeat(len(_OTHER_MESHES), 1)
         meshes[:, d:] = row.new_tensor(_OTHER_MESHES)[:, None]
-        X = torch.cat([search.allowed_rows(meshes), self.pricing.rows(self.fits.done)])
+        X = torch.cat([search.runs_at(meshes), self.pricing.rows(self.fits.done)])
         X[:, :d] = row[:, :d]
         X = X[(self.pricing.price(X) + self.pricing.meshing(X)).argsort(stable=True)]
         directions = torch.eye(d, d + search.m).to(row)
-        nudged = search.cube(row) + _NUDGE * torch.cat([directions, -directions])
-        X = torch.cat([X, search.allowed_rows(nudged.clamp(0, 1), row)])
+        nudged = search.to_cube(row) + _NUDGE * torch.cat([directions, -directions])
+        X = torch.cat([X, search.runs_at(nudged.clamp(0, 1), row)])
         return X[search.meets_constraints(X)]
 
     def _best_run(self) -> Event:

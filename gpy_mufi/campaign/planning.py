@@ -7,15 +7,14 @@ from collections.abc import Iterator
 import torch
 
 from gpy_mufi.acquisition.cost import Cost
-from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.campaign.fits import Fits
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import CUSTOM_COST, Ledger
 from gpy_mufi.campaign.memory import Memory
 from gpy_mufi.campaign.planner import Planner
 from gpy_mufi.campaign.pricing import Pricing
-from gpy_mufi.campaign.space import Space
 from gpy_mufi.models.domain import Domain
+from gpy_mufi.spaces.design_space import DesignSpace
 
 _SMALL = 500  # runs. Smaller matrices are fastest on one thread, which also leaves the cores to the solver
 
@@ -27,8 +26,8 @@ class Planning:
         spare_threads: How many the algebra may take among many runs.
     """
 
-    def __init__(self, space: Space, cost_function: Cost) -> None:
-        self.search = SearchSpace(Domain(space.bounds, **space.features, space=space.design), space.levels)
+    def __init__(self, space: DesignSpace, cost_function: Cost) -> None:
+        self.search = Domain(space)
         self.spare_threads = 1
         self._cost_function, self._memory, self._mutex = cost_function, Memory(), threading.RLock()
 

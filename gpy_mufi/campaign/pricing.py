@@ -8,9 +8,9 @@ from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
 from gpy_mufi.acquisition.meshing import Meshes
-from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.campaign.ledger import Ledger, Run
 from gpy_mufi.campaign.memory import Memory
+from gpy_mufi.models.domain import Domain
 
 _TIMING_MARGIN = 1.25  # a learned cost must fit into the budget with this much to spare
 _GROWN = 3.0  # a run that takes so many times the quickest shows the growth through any start-up time and jitter
@@ -28,7 +28,7 @@ class Pricing:
     does no harm, which makes a campaign refine in steps.
     """
 
-    def __init__(self, ledger: Ledger, space: SearchSpace, function: Cost, memory: Memory) -> None:
+    def __init__(self, ledger: Ledger, space: Domain, function: Cost, memory: Memory) -> None:
         self.ledger, self.space, self._function, self._memory = ledger, space, function, memory
         self.timed = [run for run in ledger.having("done") if run.cost or run.seconds]
 
@@ -73,7 +73,7 @@ class Pricing:
 
     def price(self, X: Tensor) -> Tensor:
         """What solving `n` rows is expected to cost. Before the first timing, nothing."""
-        return X.new_zeros(len(X)) if self.law is None else cost_of(self.law, self.space.domain, X).detach()
+        return X.new_zeros(len(X)) if self.law is None else cost_of(self.law, self.space, X).detach()
 
     @cached_property
     def cheapest(self) -> float:
@@ -117,7 +117,8 @@ class Pricing:
     def _next_levels(self) -> Tensor:
         """The finest timed sizes, each moved on to the next listed level, as there is no smaller step to take."""
         sizes = self.finest_timed.clone()
-        for j, ladder in enumerate(self.space.ladders[self.space.d :]):
+        for j, column in enumerate(self.ledger.space.fidelities.values()):
+            ladder = None if column.levels is None else sizes.new_tensor(column.levels)
             if ladder is not None and ladder[0] < sizes[j]:
                 sizes[j] = ladder[ladder < sizes[j]][-1]
         return sizes

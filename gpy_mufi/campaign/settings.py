@@ -8,16 +8,16 @@ from typing import Any
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
 from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger
-from gpy_mufi.campaign.space import Space
 from gpy_mufi.checks import as_float, number, require_choice, whole
 from gpy_mufi.designs import DESIGNS
 from gpy_mufi.simulators.results import COSTS
+from gpy_mufi.spaces.design_space import DesignSpace
 from gpy_mufi.spaces.goal import Goal
 
 Settings = dict[str, Any]
 
 
-def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
+def checked_settings(space: DesignSpace, cost: Cost, **given: Any) -> Settings:
     """What stays fixed for the life of a campaign."""
     require_choice("design", given["design"], DESIGNS)
     for name in {*COSTS, "id"} & set(space.names):
@@ -28,13 +28,13 @@ def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
     for name in ("learn_noise", "robust"):
         if not isinstance(given[name], bool):
             raise ValueError(f"{name} must be true or false, not {given[name]!r}.")
-    if space.design.constraints:
-        space.design.cube(1024)  # which refuses constraints that leave no room
+    if space.constraints:
+        space.unit_sample(1024)  # which refuses constraints that leave no room
     initial = given["initial_budget"]
     settings = given | {
         "cost": _cost(cost, len(space.fidelities)),
         "outputs": outputs,
-        "constraints": [constraint.text for constraint in space.design.constraints] or None,
+        "constraints": [constraint.text for constraint in space.constraints] or None,
         "goal": None if given["goal"] is None else Goal(given["goal"]).spec,
         "log_outputs": _names("log_outputs", given["log_outputs"] or None),
         "meshing_cost": _meshing_cost(given["meshing_cost"], len(space.fidelities)),
@@ -46,7 +46,7 @@ def checked_settings(space: Space, cost: Cost, **given: Any) -> Settings:
     }
     try:
         return json.loads(
-            json.dumps({"inputs": space.inputs, "fidelities": space.fidelities} | settings, allow_nan=False)
+            json.dumps({"inputs": space.input_specs, "fidelities": space.fidelity_specs} | settings, allow_nan=False)
         )
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be plain data that JSON can hold: {error}") from None

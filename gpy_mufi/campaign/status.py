@@ -1,13 +1,28 @@
 """Where a campaign stands."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from gpy_mufi.campaign.ledger import Run, SetupChange
-from gpy_mufi.campaign.space import describe_point
+from gpy_mufi.diagnostics import Diagnostic, Remedies
+from gpy_mufi.spaces.design_space import describe_point
 
 if TYPE_CHECKING:
     from gpy_mufi.acquisition.answer import Answer
+
+REMEDIES: Remedies = {
+    "outlier": (
+        "Correct it with campaign.tell({run}, result, replace=True), withdraw it with campaign.fail({run}, "
+        "replace=True), or keep it with campaign.trust({run})."
+    ),
+    "conflicting_repeats": (
+        "If the solver is noisy, set learn_noise. Otherwise withdraw the wrong ones with campaign.fail(id, "
+        "replace=True)."
+    ),
+    "log_scale": "Learn it on a log scale, with log_outputs.",
+    "simulator_changed": "Withdraw the runs of one with campaign.fail(id, replace=True), or use a new folder.",
+    "restarted_run": "If it crashes Python itself, call campaign.fail({run}), and run the solver as a Command.",
+}
 
 STOPS = {
     "budget": "what is left of the budget buys no new run",
@@ -34,6 +49,7 @@ class Status:
         log_outputs: Those whose `rmse` is of their logarithm, and so a share of their value.
         unit: Of the budget: `s` if the cost is learned from run times, and empty if it is the given cost's.
         simulator: What was run, if the campaign ran it itself.
+        diagnostics: The `warnings` as data.
     """
 
     budget: float
@@ -50,6 +66,7 @@ class Status:
     log_outputs: tuple[str, ...] = ()
     unit: str = ""
     simulator: str | None = None
+    diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
 
     def __str__(self) -> str:
         lines = [str(self.answer)] * (self.answer is not None) + [f"Warning: {warning}" for warning in self.warnings]
@@ -67,9 +84,9 @@ class Status:
         return "\n".join(lines)
 
 
-def describe_change(change: SetupChange) -> str:
-    return (
+def change_diagnostic(change: SetupChange) -> Diagnostic:
+    message = (
         f"The simulator has changed in {', '.join(change.names)}, from run {change.first_run} on. If that changes its "
-        "results, the model mixes two solvers: withdraw the runs of one with `gpy-mufi tell --failed --replace`, or "
-        "use a new folder."
+        "results, the model mixes two solvers."
     )
+    return Diagnostic("simulator_changed", message, (change.first_run,))

@@ -6,9 +6,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpy_mufi.acquisition.search_space import SearchSpace
 from gpy_mufi.campaign.ledger import Ledger, Run
-from gpy_mufi.campaign.space import Point
+from gpy_mufi.models.domain import Domain
+from gpy_mufi.spaces.design_space import Point
 
 _CAUTION = 4  # a chance p of success counts as p⁴: the variance where runs fail never falls, and keeps beckoning
 # So many failures on meshes coarser than any success turn the design away, and then all runs.
@@ -21,7 +21,7 @@ _MOST_PROBES = 200  # runs by whose outcomes those weights are chosen
 class Steering:
     """What the runs so far say of where not to go."""
 
-    def __init__(self, ledger: Ledger, search: SearchSpace) -> None:
+    def __init__(self, ledger: Ledger, search: Domain) -> None:
         self.ledger, self.search = ledger, search
         # An excused failure speaks of the set-up, and not of its place.
         self._informative = [run for run in ledger.runs if run.status != "failed" or run.id not in ledger.excused]
@@ -70,12 +70,12 @@ class Steering:
         """A cautious chance of success at any rows, or None if no run has failed."""
         if not self._failed:
             return None
-        cube = self.search.cube(self._where(self._done + self._failed))
+        cube = self.search.to_cube(self._where(self._done + self._failed))
         succeeded = (torch.arange(len(cube)) < len(self._done)).to(cube)
         relevance = _relevance(cube, succeeded)
 
         def chance(X: Tensor) -> Tensor:
-            squares = (self.search.cube(X)[..., None, :] - cube) ** 2
+            squares = (self.search.to_cube(X)[..., None, :] - cube) ** 2
             return _share_of_successes(squares, relevance, succeeded) ** _CAUTION * ~self.ruled_out(X)
 
         return chance

@@ -8,10 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from gpy_mufi.campaign.ledger import Ledger
-from gpy_mufi.campaign.space import Point, describe_point
+from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.results import SimulatorError, interpret
 from gpy_mufi.simulators.worker import Simulator, describe
+from gpy_mufi.spaces.design_space import Point, describe_point
 
 
 @dataclass
@@ -24,7 +25,7 @@ class Trial:
         outputs: The results by name.
         seconds: How long the run took.
         failure: Why it gave no result, or None.
-        doubts: On placeholders that look mistyped or are never used.
+        diagnostics: On placeholders that look mistyped or are never used.
         folder: A command's files and logs.
     """
 
@@ -33,8 +34,13 @@ class Trial:
     outputs: dict[str, Any] = field(default_factory=dict)
     seconds: float = 0.0
     failure: str | None = None
-    doubts: list[str] = field(default_factory=list)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
     folder: Path | None = None
+
+    @property
+    def doubts(self) -> list[str]:
+        """The messages of the `diagnostics`."""
+        return [diagnostic.message for diagnostic in self.diagnostics]
 
     def __str__(self) -> str:
         lines = [f"One run at {describe_point(self.point)}"]
@@ -43,7 +49,7 @@ class Trial:
         lines.append(f"It {'failed after' if self.failure else 'took'} {self.seconds:.3g} s.")
         if self.folder is not None:
             lines.append(f"Its files are in {self.folder}")
-        return "\n".join(lines + [f"Warning: {doubt}" for doubt in self.doubts])
+        return "\n".join(lines + [f"Warning: {message}" for message in self.doubts])
 
 
 def try_once(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
@@ -54,7 +60,7 @@ def try_once(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
 
     try:
         if isinstance(simulate, Command):
-            trial.doubts = simulate.doubts(space.names)
+            trial.diagnostics = simulate.diagnostics(space.names)
             answer, trial.folder, *_ = simulate.execute(point, mesh=ledger.mesh_fidelities, on_step=note)
         else:
             answer = simulate(**point)

@@ -12,6 +12,8 @@ from gpy_mufi.campaign import Campaign
 from gpy_mufi.campaign.journal import FILE_NAME
 from gpy_mufi.campaign.listing import run_columns
 from gpy_mufi.checks import require_choice
+from gpy_mufi.cli.remedies import CAMPAIGN_REMEDIES
+from gpy_mufi.diagnostics import with_remedies
 from gpy_mufi.tables import parse_number, write_table
 from gpy_mufi.tables.numerals import is_missing
 
@@ -76,19 +78,20 @@ def status(options: Namespace) -> None:
     if options.runs:
         write_table(sys.stdout, run_columns(campaign))
         return
-    print(found := campaign.status())
+    found = campaign.status()
+    print(with_remedies(found, CAMPAIGN_REMEDIES))
     for model in campaign.models.values() if found.rmse else ():
-        print(f"\n{model.summary()}")
+        print(f"\n{with_remedies(model.summary(), CAMPAIGN_REMEDIES)}")
 
 
 def predict(options: Namespace) -> None:
     from gpy_mufi.cli.predictions import is_csv, predictions, write_csv, write_field_prediction
-    from gpy_mufi.models.field_model import FieldModel
+    from gpy_mufi.fields.model import FieldModel
     from gpy_mufi.report.results import spread_of_inputs
 
     campaign = Campaign.open(options.folder)
     models = campaign.models
-    for warning in campaign.status().warnings:
+    for warning in with_remedies(campaign.status(), CAMPAIGN_REMEDIES).warnings:
         print(f"gpy-mufi: warning: {warning}", file=sys.stderr)
     if options.output is not None:
         require_choice("output", options.output, list(models))

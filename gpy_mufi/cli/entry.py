@@ -10,10 +10,18 @@ from importlib import import_module
 from typing import Any
 
 from gpy_mufi.cli.arguments import build_parser
+from gpy_mufi.cli.remedies import CAMPAIGN_REMEDIES
+from gpy_mufi.diagnostics import DiagnosticWarning
 
 
 def _say(kind: str, message: Any) -> None:
     print(f"gpy-mufi: {kind}: {message}", file=sys.stderr)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    if isinstance(message, DiagnosticWarning) and message.diagnostic is not None:
+        message = message.diagnostic.describe(CAMPAIGN_REMEDIES)
+    _say("warning", message)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -28,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         signal.signal(signal.SIGTERM, signal.default_int_handler)  # how schedulers and containers ask for a stop
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            warnings.showwarning = _show_warning
             getattr(import_module(f"gpy_mufi.cli.{options.module}"), options.command)(options)
         sys.stdout.flush()
     except KeyboardInterrupt:

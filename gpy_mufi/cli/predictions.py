@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from gpy_mufi.checks import require_choice
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.field_model import FieldModel
-from gpy_mufi.report.results import field_columns, field_values, models_of, prediction_columns, typical_input
+from gpy_mufi.models.outputs import output_models
+from gpy_mufi.report.results import field_columns, field_values, prediction_columns, typical_input
 from gpy_mufi.simulators.meshes import write_field
 from gpy_mufi.tables import parse_number, read_table, write_table
 
@@ -22,7 +23,7 @@ _MOST_COMBINATIONS = 1_000_000
 
 def _from_file(domain: Domain, file: Path, at_zero: bool) -> np.ndarray:
     x = read_table(file, inputs=list(domain.space.inputs), categories=domain.space.labels).X
-    for name in (domain.names[column] for column in domain.fidelities if at_zero):
+    for name in (domain.space.names[column] for column in domain.fidelity_columns if at_zero):
         with contextlib.suppress(ValueError):
             if read_table(file, inputs=name).X.any():
                 warnings.warn(f"The points' {name} is ignored: predictions are at 0, or at --t.", stacklevel=1)
@@ -39,7 +40,7 @@ def _from_words(domain: Domain, words: list[str]) -> np.ndarray:
         for part in word.split(","):
             if "=" in part:
                 name, _, part = (piece.strip() for piece in part.partition("="))
-                if name in domain.names and name not in inputs:
+                if name in domain.space.names and name not in inputs:
                     raise ValueError(f"{name} is a fidelity. Predictions are at 0, or at --t.")
                 require_choice("input in --at", name, list(inputs))
             one = inputs[name]
@@ -60,7 +61,7 @@ def _points(domain: Domain, options: Namespace) -> np.ndarray:
         x = _from_file(domain, Path(last), options.t is None)
     else:
         x = _from_words(domain, options.at)
-    low, high = domain.bounds[:, domain.inputs].cpu().numpy()
+    low, high = domain.bounds[:, domain.input_columns].cpu().numpy()
     if outside := int((((x < low) | (x > high)).any(1) | ~domain.space.allows(x)).sum()):
         warnings.warn(f"{outside} of {len(x)} points lie outside the inputs' ranges or constraints.", stacklevel=1)
     return x
@@ -74,7 +75,7 @@ def _fidelities(domain: Domain, options: Namespace) -> np.ndarray | None:
 
 def predictions(model: Any, default: Any, options: Namespace) -> dict[str, Any]:
     """Of numbers, at the points of `--at`, or else at the default ones."""
-    domain = models_of(model)[0].domain
+    domain = output_models(model)[0].domain
     x = _points(domain, options) if options.at else default
     return prediction_columns(model, x, _fidelities(domain, options), options.level)
 
@@ -91,7 +92,7 @@ def write_csv(columns: dict[str, Any], file: Path | None) -> None:
 def write_field_prediction(model: FieldModel, options: Namespace) -> None:
     """At the points of `--at`, or else at the centre of the inputs."""
     domain = model.domain
-    x = domain.points("x", _points(domain, options) if options.at else typical_input(domain)[None])
+    x = domain.checked_inputs(_points(domain, options) if options.at else typical_input(domain)[None])
     t = _fidelities(domain, options)
     if is_csv(options.out):
         write_csv(field_columns(model, x, t, options.level), options.out)

@@ -9,6 +9,8 @@ from typing import Any
 
 from gpy_mufi.campaign import start_cluster
 from gpy_mufi.cli.config import Config
+from gpy_mufi.cli.remedies import CAMPAIGN_REMEDIES
+from gpy_mufi.diagnostics import with_remedies
 from gpy_mufi.report.results import true_error
 from gpy_mufi.simulators.cluster import connect
 
@@ -30,7 +32,7 @@ def run(options: Namespace) -> None:
                 print("gpy-mufi: interrupted: repeat the command to carry on.", file=sys.stderr, flush=True)
                 os._exit(130)
             raise
-    print(status)
+    print(with_remedies(status, CAMPAIGN_REMEDIES))
     if status.failed and not status.done:
         raise ValueError("No run has succeeded. Mend the simulator, and raise the budget or max_runs to carry on.")
     if config.problem and status.rmse and status.answer is None:

@@ -11,9 +11,11 @@ import numpy as np
 import torch
 
 from gpy_mufi.acquisition import NothingToProposeError, PowerLawCost, propose
-from gpy_mufi.acquisition.criterion import outputs_of
+from gpy_mufi.acquisition.criterion import components_of
 from gpy_mufi.checks import check_size, require_choice
 from gpy_mufi.cli.predictions import predictions
+from gpy_mufi.cli.remedies import TABLE_REMEDIES
+from gpy_mufi.diagnostics import with_remedies
 from gpy_mufi.models import ConvergenceWarning, fit_surrogate
 from gpy_mufi.report.results import classical_columns
 from gpy_mufi.tables import Table, read_table, read_tables, write_table
@@ -57,8 +59,7 @@ def _usable(cases: list[tuple[Case, Table]], options: Namespace) -> Iterator[tup
             continue
         for found in table_diagnostics(table, counted=bool(options.dimension)):
             warnings.warn(
-                f"{_describe(case)}: " * bool(case)
-                + found.describe({"count_as_size": "If it is one, give --dimension."}),
+                f"{_describe(case)}: " * bool(case) + found.describe(TABLE_REMEDIES),
                 stacklevel=1,
             )
         yield case, table
@@ -130,9 +131,13 @@ def _fit(case: Case, table: Table, options: Namespace) -> Any:
         )
     if options.dimension:
         names[len(table.inputs)] += f"^(-1/{options.dimension})"
-    for part, output in zip(outputs_of(model), table.outputs, strict=True):
+    for part, output in zip(components_of(model), table.outputs, strict=True):
         part.name_columns(names, output)
-        print(f"{_describe(case)}: " * bool(case) + str(part.summary()), end="\n\n", file=sys.stderr)
+        print(
+            f"{_describe(case)}: " * bool(case) + str(with_remedies(part.summary(), TABLE_REMEDIES)),
+            end="\n\n",
+            file=sys.stderr,
+        )
     return model
 
 

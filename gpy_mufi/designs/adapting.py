@@ -8,7 +8,7 @@ from scipy.special import ndtr, ndtri
 from torch import Tensor
 
 from gpy_mufi.acquisition.meshing import Meshes
-from gpy_mufi.acquisition.search_space import SearchSpace
+from gpy_mufi.models.domain import Domain
 
 _WIDER = 1.5  # a design reaches so much further into a distribution's tails than a sample does, to pin them down
 _CANDIDATES = 1024  # allowed points, from which forbidden ones are replaced
@@ -18,40 +18,40 @@ _LEAST_STEP = math.log(1.25)  # closer meshes say too little of convergence
 _SHRINK = 0.9
 
 
-def into_design_space(space: SearchSpace, cube: Tensor) -> Tensor:
+def into_design_space(domain: Domain, cube: Tensor) -> Tensor:
     """The cube's inputs moved to follow their laws and meet the constraints. Runs that share inputs still do."""
-    inputs, d = space.domain.space, space.d
+    inputs, d = domain.space, domain.d
     if inputs.is_box:
         return cube
     shares, place = np.unique(cube[:, :d].cpu().numpy(), axis=0, return_inverse=True)
-    random = np.array([one.random for one in inputs.inputs.values()])
+    random = np.array([one.distribution is not None for one in inputs.inputs.values()])
 
     def located(shares: np.ndarray) -> np.ndarray:
         return inputs.quantiles(np.where(random, ndtr(_WIDER * ndtri(shares.clip(1e-9, 1 - 1e-9))), shares))
 
     forbidden = ~inputs.allows(x := located(shares))
     if forbidden.any():
-        others = inputs.cube(_CANDIDATES)
+        others = inputs.unit_sample(_CANDIDATES)
         room = np.full(len(others), np.inf)
         for share in shares[~forbidden]:
             room = np.minimum(room, np.linalg.norm(others - share, axis=1))
         for i in np.flatnonzero(forbidden):  # each goes to the allowed point that is furthest from all others
             farthest = others[room.argmax()]
             x[i], room = inputs.quantiles(farthest), np.minimum(room, np.linalg.norm(others - farthest, axis=1))
-    return space.with_inputs(x[place.ravel()], cube[:, d:])
+    return domain.cube_at(x[place.ravel()], cube[:, d:])
 
 
 def first_meshes(meshes: Meshes, budget: float) -> Tensor:
     """Those made, if they are enough. Or else the coarsest, and two affordable steps finer in each fidelity."""
-    space, k = meshes.space, len(meshes.axes)
+    domain, k = meshes.domain, len(meshes.axes)
     if len(usable := meshes.usable()) >= _ENOUGH_MESHES:
         return usable
-    axes, span = [space.d + j for j in meshes.axes], space.span[meshes.axes].clamp_min(1e-9)
+    axes, span = [domain.d + j for j in meshes.axes], domain.log_ranges[meshes.axes].clamp_min(1e-9)
 
     def ladder(reach: float, steps: tuple[float, ...]) -> Tensor:
-        cube = space.cube(space.cheapest_row()).repeat(1 + k * len(steps), 1)
+        cube = domain.to_cube(domain.cheapest_row()).repeat(1 + k * len(steps), 1)
         cube[1:, axes] -= reach * torch.cat([step * torch.eye(k) for step in steps]).to(cube)
-        return space.allowed_rows(cube).unique(dim=0)
+        return domain.runs_at(cube).unique(dim=0)
 
     reach, least = 1.0, min(1.0, 2 * _LEAST_STEP / float(span.min()))
     while reach > least and meshes.price(ladder(reach, (0.5, 1.0))).sum() > _MESHING_SHARE * budget:

@@ -1,7 +1,7 @@
 """Initial designs that fill a budget.
 
 A design first settles its fidelities, which decide the cost, and takes the most runs that the budget allows. Then it
-gives each run its inputs. All of this happens in the unit cube of `SearchSpace`.
+gives each run its inputs. All of this happens in the unit cube of `Domain`.
 """
 
 import bisect
@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 import torch
-from scipy.stats import qmc
 from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
 from gpy_mufi.acquisition.meshing import Meshes
-from gpy_mufi.acquisition.search_space import Levels, SearchSpace
 from gpy_mufi.checks import MAX_RUNS
 from gpy_mufi.designs.adapting import first_meshes, into_design_space, onto_meshes
 from gpy_mufi.designs.maxpro import farthest_first, latin_hypercube, maxpro, spread_out
-from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.training_data import read_columns
+from gpy_mufi.models.arrays import as_float64
+from gpy_mufi.models.domain import Domain, Levels
+from gpy_mufi.spaces.design_space import DesignSpace
+from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 DESIGNS = ("mmed", "maxpro", "repetitive", "nested", "coupled-nested")
 
@@ -69,17 +69,18 @@ def initial_design(
         raise ValueError(f"design must be one of {', '.join(DESIGNS)}, not {design!r}.")
     if max_runs < 1:
         raise ValueError(f"max_runs must be 1 or more, not {max_runs!r}.")
-    box = Domain(bounds, fidelity_features, log_features).bounds
-    space = SearchSpace(read_columns(box, box, fidelity_features, log_features, inputs, constraints)[1], levels)
-    if meshing_cost is None or (meshes := Meshes(meshing_cost, space, box[:0])).is_slight(cost):
-        return design_in(space, cost, budget, design, max_runs, seed)
+    box = as_float64("bounds", bounds).detach()
+    described = DesignSpace.from_bounds(box.cpu().numpy(), fidelity_features, log_features, inputs, constraints)
+    domain = Domain(described, box.device).restricted(levels=levels)
+    if meshing_cost is None or (meshes := Meshes(meshing_cost, domain, box[:0])).is_slight(cost):
+        return design_in(domain, cost, budget, design, max_runs, seed)
     chosen = first_meshes(meshes, budget)
-    price = float(meshes.price(meshes.on(space.cheapest_row()[None], chosen)[:, 0]).sum())
-    return design_in(space, cost, budget - price, design, max_runs, seed, (meshes, chosen))
+    price = float(meshes.price(meshes.on(domain.cheapest_row()[None], chosen)[:, 0]).sum())
+    return design_in(domain, cost, budget - price, design, max_runs, seed, (meshes, chosen))
 
 
 def design_in(
-    space: SearchSpace,
+    domain: Domain,
     cost: Cost,
     budget: float,
     design: str,
@@ -89,42 +90,40 @@ def design_in(
 ) -> Tensor:
     """`initial_design` for checked arguments. It may be held to some chosen meshes, whose price is not in `budget`."""
     if on_meshes is not None:
-        pairs = zip(space.columns[space.d :], space.ladders[space.d :], strict=True)
-        listed = {column: ladder for column, ladder in pairs if ladder is not None}
-        space = SearchSpace(space.domain, listed | on_meshes[0].levels(on_meshes[1]))
-    plan = _Plan(space, cost, np.random.default_rng(seed))
-    cheapest = plan.price(np.ones((1, space.m)))
+        domain = domain.restricted(levels=on_meshes[0].levels(on_meshes[1]))
+    plan = _Plan(domain, cost, np.random.default_rng(seed))
+    cheapest = plan.price(np.ones((1, domain.m)))
     if not affordable(cheapest, budget):
         raise ValueError(f"The budget, {budget:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it.")
     most = int(min(max_runs, MAX_RUNS, budget / cheapest * (1 + 1e-13)))
-    cube = torch.as_tensor(getattr(plan, design.replace("-", "_"))(budget, most)).to(space.span)
-    X = space.allowed_rows(into_design_space(space, cube))
+    cube = torch.as_tensor(getattr(plan, design.replace("-", "_"))(budget, most)).to(domain.log_ranges)
+    X = domain.runs_at(into_design_space(domain, cube))
     X = (X if on_meshes is None else onto_meshes(X, *on_meshes)).unique(dim=0)
-    X = X[space.meets_constraints(X)]
-    costs, order = cost_of(cost, space.domain, X).sort(stable=True)
+    X = X[domain.meets_constraints(X)]
+    costs, order = cost_of(cost, domain, X).sort(stable=True)
     return X[order][affordable(costs.cumsum(0), budget)]  # this cuts only if runs are dearer than planned
 
 
 class _Plan:
     """The constructions. Each takes the budget and the most runs, and returns points of the cube."""
 
-    def __init__(self, space: SearchSpace, cost: Cost, random: np.random.Generator) -> None:
-        self.space, self.cost, self.random, self.d, self.m = space, cost, random, space.d, space.m
+    def __init__(self, domain: Domain, cost: Cost, random: np.random.Generator) -> None:
+        self.domain, self.cost, self.random, self.d, self.m = domain, cost, random, domain.d, domain.m
         self.seed = int(random.integers(2**31))
 
     def _rows(self, t: np.ndarray) -> Tensor:
         cube = np.hstack([np.full((len(t), self.d), 0.5), t])
-        return self.space.allowed_rows(torch.as_tensor(cube).to(self.space.span))
+        return self.domain.runs_at(torch.as_tensor(cube).to(self.domain.log_ranges))
 
     def _costs(self, t: np.ndarray) -> np.ndarray:
-        return cost_of(self.cost, self.space.domain, self._rows(t)).detach().cpu().numpy()
+        return cost_of(self.cost, self.domain, self._rows(t)).detach().cpu().numpy()
 
     def price(self, t: np.ndarray) -> float:
         return float(self._costs(t).sum())
 
     def _from_even(self, share: np.ndarray) -> np.ndarray:
         """Cube coordinates of the fidelities that lie these shares of the way from finest to coarsest."""
-        span = self.space.span.cpu().numpy()
+        span = self.domain.log_ranges.cpu().numpy()
         return np.log1p(share * np.expm1(span)) / np.where(span > 0, span, 1.0)
 
     def _largest(self, build: Callable[[int], np.ndarray], budget: float, most: int) -> int:
@@ -161,7 +160,7 @@ class _Plan:
         if not self.m:
             return self._with_inputs(np.zeros((most, 0)))
         size = max(10, math.ceil(math.log2(8 * most)))
-        shares = (1.02 * qmc.Sobol(self.m, seed=self.seed).random_base2(size) - 0.01).clip(0, 1)
+        shares = stretch_to_faces(sobol(2**size, self.m, self.seed), 0.01)
         shares = np.vstack([np.ones(self.m), shares])
         t = self._from_even(shares)
         costs = self._costs(t)

@@ -18,7 +18,7 @@ from gpy_mufi.acquisition import IMSPEReduction, LogIMSPEReduction, PowerLawCost
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models import MuFiGP, Surrogate
 from gpy_mufi.models.arrays import as_float64
-from gpy_mufi.models.ax_registry import register_with_ax
+from gpy_mufi.serialisation.ax import register_with_ax
 
 
 class ProposingAcquisition(Acquisition):

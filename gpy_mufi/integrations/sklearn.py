@@ -51,5 +51,7 @@ class MuFiRegressor(RegressorMixin, BaseEstimator):
         """The means at rows of inputs and fidelities, and with `return_std` their standard deviations too."""
         check_is_fitted(self)
         X, domain = validate_data(self, X, reset=False, dtype=np.float64), self.model_.domain
-        mean, std = (part.numpy() for part in self.model_.predict(X[:, domain.inputs], X[:, domain.fidelities]))
+        mean, std = (
+            part.numpy() for part in self.model_.predict(X[:, domain.input_columns], X[:, domain.fidelity_columns])
+        )
         return (mean, std) if return_std else mean

@@ -6,14 +6,17 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from gpy_mufi.checks import require_choice
-from gpy_mufi.spaces.design_space import DesignSpace
+
+Array = Tensor | ArrayLike  # a tensor, an array, nested lists or a number
+Data = Array | Mapping[str, Array]  # the same, or named columns: a data frame or a dict
 
 
 def as_float64(name: str, value: Any, device: torch.device | None = None) -> Tensor:
-    """A tensor, array or nested list as a finite float64 tensor."""
+    """Convert a tensor, array or nested list to a float64 tensor, and refuse NaN and infinity."""
     if isinstance(value, np.ma.MaskedArray):
         value = np.ma.filled(value.astype(np.float64), np.nan)
     try:
@@ -23,47 +26,69 @@ def as_float64(name: str, value: Any, device: torch.device | None = None) -> Ten
     tensor = tensor.to(device=device, dtype=torch.float64)
     if not tensor.isfinite().all():
         index = (~torch.atleast_1d(tensor).isfinite()).nonzero()[0].tolist()
-        raise ValueError(f"{name} holds NaN or infinity, first at index {index}. Remove or mend those entries.")
+        raise ValueError(f"{name} holds NaN or infinity, first at index {index}. Remove or correct those entries.")
     return tensor
 
 
-def labels_of(value: Any) -> list[str] | None:
-    """The names of the columns of a data frame or a mapping, or that of a series, if they are text."""
+def as_numpy(name: str, value: Any) -> np.ndarray:
+    """`as_float64` as a NumPy array."""
+    return as_float64(name, value).detach().cpu().numpy()
+
+
+def column_names_of(value: Any) -> list[str] | None:
+    """The column names of a data frame or a dict, or the name of a series. None unless they are all text."""
     if isinstance(value, Tensor):
         return None
-    labels = list(value) if isinstance(value, Mapping) else list(getattr(value, "columns", [getattr(value, "name", 0)]))
-    return labels if labels and all(isinstance(label, str) for label in labels) else None
+    if isinstance(value, Mapping):
+        names = list(value)
+    elif hasattr(value, "columns"):
+        names = list(value.columns)
+    else:
+        names = [getattr(value, "name", None)]
+    return names if names and all(isinstance(name, str) for name in names) else None
 
 
-def by_name(what: str, value: Any, names: Sequence[str], space: DesignSpace | None, must_match: bool) -> Any:
-    """The named columns of a frame or a mapping as a matrix, with categories as numbers. Other arrays pass unchanged.
+def select_columns(
+    argument: str,
+    value: Any,
+    names: Sequence[str],
+    labels: Mapping[str, Sequence[str] | None] | None = None,
+    must_match: bool = True,
+) -> Any:
+    """The named columns of a data frame or a dict as a matrix. Any other array is returned unchanged.
 
-    In a mapping, a single value stands for a whole column. A frame that has none of the names is taken as it stands,
-    with a warning if they `must_match`.
+    Args:
+        argument: What error messages call `value`.
+        value: In a dict, a single value stands for a whole column.
+        names: The columns wanted, in order.
+        labels: Those of each categorical column, whose values become their indices.
+        must_match: If false, a frame that lacks some of the names is returned unchanged. If true, that is an error,
+            unless it lacks all of them, which is a warning.
     """
     if names and hasattr(value, "iloc") and value.ndim == 1 and set(names) <= set(value.index):
         value = dict(value)  # one row of a frame
-    labels = labels_of(value) if isinstance(value, Mapping) or hasattr(value, "columns") else None
-    if labels is None or not names:
+    is_dict = isinstance(value, Mapping)
+    present = column_names_of(value) if is_dict or hasattr(value, "columns") else None
+    if present is None or not names:
         return value
-    if missing := [name for name in names if name not in labels]:
-        if not isinstance(value, Mapping) and (missing == list(names) or not must_match):
-            if must_match:
-                warnings.warn(f"{what} has no column {', '.join(names)}, so its own are taken in order.", stacklevel=4)
+    if missing := [name for name in names if name not in present]:
+        if not is_dict and not must_match:
+            return value
+        if not is_dict and missing == list(names):
+            warnings.warn(f"{argument} has no column {', '.join(names)}, so its own are taken in order.", stacklevel=4)
             return value
         raise ValueError(
-            f"{what} lacks {', '.join(missing)}: it has {', '.join(labels)}, and needs {', '.join(names)}."
+            f"{argument} lacks {', '.join(missing)}: it has {', '.join(present)}, and needs {', '.join(names)}."
         )
-    columns = [_column(what, name, value[name], space) for name in names]
+    columns = [_column(argument, name, value[name], (labels or {}).get(name)) for name in names]
     if len({len(column) for column in columns} - {1}) > 1 or any(column.dim() > 1 for column in columns):
-        raise ValueError(f"Give each of {', '.join(names)} in {what} one value, or as many as the others have.")
+        raise ValueError(f"Give each of {', '.join(names)} in {argument} one value, or as many as the others have.")
     return torch.stack(torch.broadcast_tensors(*columns), -1)
 
 
-def _column(what: str, name: str, values: Any, space: DesignSpace | None) -> Tensor:
-    labels = space.inputs[name].labels if space is not None and name in space.inputs else None
+def _column(argument: str, name: str, values: Any, labels: Sequence[str] | None) -> Tensor:
     if labels is None:
-        return torch.atleast_1d(as_float64(f"{name} in {what}", values))
+        return torch.atleast_1d(as_float64(f"{name} in {argument}", values))
     values = [values] if isinstance(values, str) or not hasattr(values, "__len__") else list(values)
     for value in set(values):
         require_choice(name, value, labels)

@@ -1,23 +1,37 @@
-"""What both models offer their users: posteriors, predictions, summaries and checks of the fit."""
+"""The BoTorch model behind both `MuFiGP` and `Surrogate`."""
 
+import copy
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self, TypeVar, cast
 
 import torch
+from botorch import settings
 from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import Log, OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import Posterior as BoTorchPosterior
 from botorch.utils.datasets import SupervisedDataset
-from linear_operator.operators import DiagLinearOperator
+from gpytorch.likelihoods import FixedNoiseGaussianLikelihood, GaussianLikelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import ExactGP
+from linear_operator.operators import DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpy_mufi.kriging.process import Process
-from gpy_mufi.kriging.runs import spans_decades
+from gpy_mufi.diagnostics import Diagnostic, describe_all
+from gpy_mufi.kernels.correlation import log_constraint
+from gpy_mufi.kriging.covariance import Covariance
+from gpy_mufi.kriging.likelihood import RestrictedLikelihood
+from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
+from gpy_mufi.kriging.process import Process, Update
+from gpy_mufi.kriging.runs import Runs, spans_decades, standardisation
 from gpy_mufi.kriging.trend import Trend
-from gpy_mufi.models.ax_registry import register_with_ax
-from gpy_mufi.models.described import DescribedGP
-from gpy_mufi.models.diagnostics import Validation, finest_runs
+from gpy_mufi.models.arrays import Data, as_float64, column_names_of
+from gpy_mufi.models.diagnostics import REMEDIES, check_convergence, check_repeats, check_scale
 from gpy_mufi.models.distribution import (
     DENSE_LIMIT,
     DenseCovariance,
@@ -27,43 +41,90 @@ from gpy_mufi.models.distribution import (
     transformed,
     without_floors,
 )
-from gpy_mufi.models.doubts import (
-    conflicting_repeats,
-    convergence_doubts,
-    describe_outlier,
-    describe_repeats,
-    log_scale_advice,
-)
+from gpy_mufi.models.domain import Domain
 from gpy_mufi.models.folds import Folds
+from gpy_mufi.models.outputs import OutputModel
 from gpy_mufi.models.summary import Summary
+from gpy_mufi.models.training_data import check_noise_choice, check_trend, checked_noise, checked_outputs, checked_rows
+from gpy_mufi.models.validation import Validation, finest_runs
+from gpy_mufi.serialisation.ax import register_with_ax
+from gpy_mufi.serialisation.legacy import upgrade_model
+from gpy_mufi.serialisation.modules import build, describe
+
+T = TypeVar("T")
 
 _SUMMARY_POINTS = 1024  # enough for the two digits that a summary shows
-_STEP = 1e-4  # of the outputs' spread, for a slope
+_DIFFERENCE_STEP = 1e-4  # of the outputs' spread, for the derivative of an outcome transform
 
 
-class KrigingModel(DescribedGP):
-    """The common part of `MuFiGP` and `Surrogate`."""
+class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
+    """Universal kriging over inputs and fidelities, as a BoTorch model. `MuFiGP` and `Surrogate` share all of this.
 
-    importance = 1.0  # in the criterion, among several outputs
-    run_ids: list[int] | None = None  # what a campaign calls the rows
+    It holds the runs in the user's units. The algebra in `gpy_mufi.kriging` sees scaled rows and standardised outputs,
+    `(y - output_offset) / output_scale`. A subclass gives `covariance`, `hyperparameter_samples` and `refit`.
 
-    _kept_attributes: ClassVar[tuple[str, ...]] = ("output_name", "_num_base", "importance", "run_ids")
+    Attributes:
+        importance: The weight of this output's standardised variance in a criterion over several outputs.
+        run_ids: What a campaign calls the rows of `train_X`, or None.
+    """
 
-    def __new__(cls, train_X: Any = None, *args: Any, **options: Any) -> Any:
+    importance = 1.0
+    run_ids: list[int] | None = None
+    outcome_transform: OutcomeTransform
+    output_offset: Tensor
+    output_scale: Tensor
+    train_inputs: tuple[Tensor, ...]
+    train_targets: Tensor
+
+    _num_outputs = 1
+    _repeated: tuple[int, ...] = ()  # the batch dimensions along which a fantasy model's inputs are the same
+    _saved_attributes: ClassVar[tuple[str, ...]] = ("output_name", "_num_base", "importance", "run_ids")
+
+    def __new__(cls, train_X: Data | None = None, *args: Any, **options: Any) -> Any:
         """A batch of training sets gives a batch of models."""
         if isinstance(train_X, Tensor) and train_X.dim() == 3:
             return Folds(cls, train_X, *args, **options)
         return super().__new__(cls)
 
-    def refit(self) -> None:
-        """Fit the parameters to the runs, from scratch."""
-        raise NotImplementedError
-
-    def _order_estimate(self) -> tuple[Tensor, Tensor]:
-        return self._trend_order(), self.output_scale.new_zeros(self.domain.m)
-
-    def _diverging(self) -> list[bool]:
-        return [False] * self.domain.m
+    def __init__(
+        self,
+        X: Tensor,
+        train_Y: Data,
+        train_Yvar: Data | None,
+        domain: Domain,
+        trend: Trend,
+        input_transform: InputTransform | None,
+        outcome_transform: OutcomeTransform | None,
+        learn_noise: bool = False,
+    ) -> None:
+        y = checked_outputs(train_Y, X)
+        check_noise_choice(train_Yvar, learn_noise)
+        check_trend(trend, X, domain)
+        if input_transform is not None:
+            domain.set_input_transform(input_transform, X)
+        noise = None if train_Yvar is None else checked_noise(train_Yvar, y)
+        if outcome_transform is not None:
+            if not isinstance(outcome_transform, OutcomeTransform):
+                raise ValueError(
+                    f"outcome_transform must be one of BoTorch's, such as Log(), not {outcome_transform!r}."
+                )
+            y, noise = _transform_outputs(outcome_transform.train(), X, y, noise)
+        if learn_noise:
+            likelihood = GaussianLikelihood(noise_constraint=log_constraint())
+        else:
+            likelihood = FixedNoiseGaussianLikelihood(torch.ones_like(y))
+            likelihood.noise_covar.noise = checked_noise(noise, y)  # the constructor would round it up to 1e-6
+        super().__init__(X, y, likelihood)
+        self.domain = domain
+        self.trend = trend
+        self.output_name = (column_names_of(train_Y) or ["y"])[0]
+        if outcome_transform is not None:
+            self.outcome_transform = outcome_transform.eval()
+        offset, scale = standardisation(y, trend.mean)
+        self.register_buffer("output_offset", offset)
+        self.register_buffer("output_scale", scale)
+        self._num_base = len(y)  # later rows came from conditioning, and may have batch dimensions
+        self._cache: dict[str, Any] = {}
 
     @classmethod
     def construct_inputs(cls, training_data: SupervisedDataset, **options: Any) -> dict[str, Any]:
@@ -71,10 +132,179 @@ class KrigingModel(DescribedGP):
         register_with_ax(cls, Trend)
         return super().construct_inputs(training_data) | options
 
-    def custom_fit(self, mll: Any, **ignored: Any) -> Any:
-        """Called by `fit_gpytorch_mll`. The fit is always the model's own, by restricted likelihood."""
-        self.refit()
-        return mll.eval()
+    # What a subclass gives
+
+    def covariance(self) -> Covariance:
+        """The terms of the prior covariance, on scaled rows."""
+        raise NotImplementedError
+
+    def hyperparameter_samples(self) -> HyperparameterSamples:
+        """The weighted hyperparameter vectors that the posterior averages over."""
+        raise NotImplementedError
+
+    def members(self) -> HyperparameterSamples:
+        """The same as `hyperparameter_samples`."""
+        return self.hyperparameter_samples()
+
+    def refit(self) -> None:
+        """Fit the hyperparameters to the runs."""
+        raise NotImplementedError
+
+    def _trend_order(self) -> Tensor:
+        return self.output_scale.new_ones(self.domain.m)
+
+    def _order_estimate(self) -> tuple[Tensor, Tensor]:
+        """Each fidelity's convergence order, and its standard deviation."""
+        raise NotImplementedError
+
+    def _diverging(self) -> list[bool]:
+        return [False] * self.domain.m
+
+    def _prior_covariance(self, z: Tensor) -> LinearOperator:
+        return DenseCovariance(self.process().posterior.prior(z, z))
+
+    def _saved_options(self) -> dict[str, Any]:
+        """The subclass's own constructor arguments, as plain data."""
+        raise NotImplementedError
+
+    @classmethod
+    def _loaded_options(cls, options: dict[str, Any]) -> dict[str, Any]:
+        """The inverse of `_saved_options`."""
+        return options
+
+    # The runs and their columns
+
+    @property
+    def bounds(self) -> Tensor:
+        """The `2 x (d + m)` box of inputs and fidelities."""
+        return self.domain.bounds
+
+    @property
+    def column_names(self) -> list[str]:
+        """The name of each column of `train_X`."""
+        return self.domain.space.names
+
+    @property
+    def input_names(self) -> list[str]:
+        """The names of the `d` inputs."""
+        return [self.column_names[column] for column in self.domain.input_columns]
+
+    @property
+    def fidelity_names(self) -> list[str]:
+        """The names of the `m` fidelities."""
+        return [self.column_names[column] for column in self.domain.fidelity_columns]
+
+    def name_columns(self, columns: Sequence[str], output: str = "y") -> None:
+        """Set the names that summaries, warnings and plots use: one for each column of `train_X`, and the output's."""
+        if len(columns) != self.bounds.shape[1]:
+            raise ValueError(f"Give a name for each of the {self.bounds.shape[1]} columns, not {len(columns)}.")
+        self.domain.space = self.domain.space.renamed([str(name) for name in columns])
+        self.output_name = str(output)
+
+    @property
+    def train_rows(self) -> Tensor:
+        return self.train_inputs[0]
+
+    @property
+    def components(self) -> list["KrigingModel"]:
+        return [self]
+
+    def kept_rows(self, count: int | None = None) -> Tensor:
+        """A mask of the first `count` runs, by default all, that is false for the outliers."""
+        kept = torch.ones(count or self.train_targets.shape[-1], dtype=torch.bool, device=self.bounds.device)
+        kept[self.outliers] = False
+        return kept
+
+    @property
+    def has_log_outputs(self) -> bool:
+        """Whether the logarithm of the output is modelled."""
+        return isinstance(getattr(self, "outcome_transform", None), Log)
+
+    def in_users_units(self, values: Tensor) -> Tensor:
+        """Undo the outcome transform, if there is one."""
+        if not hasattr(self, "outcome_transform"):
+            return values
+        return self.outcome_transform.untransform(values.reshape(-1, 1))[0].view_as(values)
+
+    @property
+    def _known_noise(self) -> Tensor:
+        if isinstance(self.likelihood, FixedNoiseGaussianLikelihood):
+            return self.likelihood.noise_covar.noise
+        return self.train_targets.new_zeros(self.train_targets.shape[-1])
+
+    @property
+    def deterministic(self) -> bool:
+        """Whether a run that is repeated is taken to give the same result."""
+        return isinstance(self.likelihood, FixedNoiseGaussianLikelihood) and not self._known_noise.any()
+
+    def _scaled(self, rows: slice) -> tuple[Tensor, Tensor, Tensor]:
+        """Some of the training rows, outputs and known noise variances, in the model's units."""
+        z = self.domain(self.train_rows[..., rows, :].double())
+        y = (self.train_targets[..., rows].double() - self.output_offset) / self.output_scale
+        # Fantasies repeat their inputs along the sample dimension. One copy is enough.
+        z = z[tuple(slice(0, 1) if i in self._repeated else slice(None) for i in range(z.dim() - 2))]
+        return z, y, self._known_noise[..., rows].double() / self.output_scale**2
+
+    def scaled_runs(self, count: int | None = None) -> Runs:
+        """The first `count` training runs, by default all, in the model's units and without the outliers."""
+        if count is None:
+            self._require_no_batch()
+        z, y, noise = self._scaled(slice(count))
+        # These runs are the same throughout a batch of fantasy models.
+        z = z.reshape(-1, *z.shape[-2:])[0]
+        y = y.reshape(-1, len(z))[0]
+        noise = noise.reshape(-1, len(z))[0]
+        return Runs(z, y, noise, self.trend.basis(z, self._trend_order())).select(self.kept_rows(len(y)))
+
+    def _require_no_batch(self) -> None:
+        if self.batch_shape:
+            raise ValueError("This needs a model without batch dimensions, not a batch of fantasy models.")
+
+    def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """Replace the runs, and keep the bounds and hyperparameters."""
+        if isinstance(inputs, list | tuple):
+            inputs = inputs[0]
+        X = checked_rows(self.domain.checked("inputs", self.train_rows if inputs is None else inputs))
+        y = checked_outputs(self.train_targets if targets is None else targets, X)
+        check_trend(self.trend, X, self.domain)
+        resized = isinstance(self.likelihood, FixedNoiseGaussianLikelihood) and self._known_noise.shape != y.shape
+        if resized and self._known_noise.any():
+            raise ValueError("The model has known noise for each run, so their number is fixed. Build a new model.")
+        super().set_train_data(X, y, strict)
+        if resized:
+            self.likelihood.noise_covar.noise = torch.zeros_like(y)
+        self._num_base = len(y)
+        self._repeated = ()
+
+    # The likelihood and the posterior, in the model's units
+
+    def _cached(self, name: str, compute: Callable[[], T], with_parameters: bool = True) -> T:
+        """`compute()`, kept for as long as the runs, buffers, submodules and, if asked, parameters stay the same.
+
+        Values are compared because GPyTorch sets parameters in ways that leave no other trace.
+        """
+        tensors = [self.train_rows, self.train_targets, self._known_noise, *self.buffers()]
+        if with_parameters:
+            tensors += self.parameters()
+        structure = [*list(self.modules())[1:], *self.domain.space.log_columns]
+        if name in self._cache:
+            old_tensors, old_structure, value = self._cache[name]
+            same_structure = structure == old_structure and len(tensors) == len(old_tensors)
+            if same_structure and all(map(torch.equal, old_tensors, tensors)):
+                return value
+        with torch.inference_mode(False), torch.no_grad():
+            value = compute()
+            if not torch.jit.is_tracing():  # which repeats the call, and wants the same steps again
+                self._cache[name] = ([tensor.clone() for tensor in tensors], structure, value)
+        return value
+
+    def restricted_likelihood(self) -> RestrictedLikelihood:
+        """The restricted likelihood of the scaled runs, as a function of hyperparameter vectors."""
+
+        def compute() -> RestrictedLikelihood:
+            return RestrictedLikelihood(self.covariance(), self.scaled_runs().canonical())
+
+        return self._cached("likelihood", compute, with_parameters=False)
 
     def log_likelihood(self) -> Tensor:
         """The restricted log likelihood of the runs in the user's units, differentiable in the parameters."""
@@ -82,48 +312,76 @@ class KrigingModel(DescribedGP):
         loss = likelihood.differentiable_loss(self.hyperparameter_samples().theta[:1]).squeeze(0)
         return -loss - likelihood.degrees_of_freedom * self.output_scale.log()
 
+    def custom_fit(self, mll: MarginalLogLikelihood, **ignored: Any) -> MarginalLogLikelihood:
+        """Called by `fit_gpytorch_mll`. The fit is always the model's own, by restricted likelihood."""
+        self.refit()
+        return mll.eval()
+
+    def _posterior_given(self, runs: Runs) -> Posterior:
+        return Posterior(self.covariance(), self.hyperparameter_samples(), runs, self.trend, self._trend_order())
+
+    def _compute_process(self, posterior: Posterior | None) -> Process:
+        if posterior is None:
+            posterior = self._posterior_given(self.scaled_runs(self._num_base))
+        update = None
+        if self._num_base < self.train_targets.shape[-1]:
+            z, y, noise = self._scaled(slice(self._num_base, None))
+            update = Update(posterior, posterior.at(z), y, noise)
+        return Process(posterior, update, self._known_noise.double().mean() / self.output_scale**2)
+
+    def process(self, earlier: Process | None = None) -> Process:
+        """The posterior process in the model's units.
+
+        Args:
+            earlier: The process of the same fit before it was conditioned on more runs. Its factorisation is reused.
+        """
+        process = self._cached("process", lambda: self._compute_process(earlier.posterior if earlier else None))
+        if settings.propagate_grads.on() and torch.is_grad_enabled():
+            return self._compute_process(process.posterior if process.update else None)
+        return process
+
+    # Posteriors and predictions, in the user's units
+
     def _run_noise(self) -> Tensor:
-        """All the noise variance of a new run, the nugget included, in the user's units."""
+        """The whole noise variance of a new run, the nugget included."""
         return self.process().run_noise * self.output_scale**2
 
-    def _normal(self, X: Tensor, noise: Tensor | None = None) -> Normal:
-        """The posterior at `... x q` rows, with `... x q` noise variances added, in the user's units."""
-        process, z, square = self.process(), self.domain(self.domain.checked("X", X)), self.output_scale**2
-        lazy = z.shape[-2] > DENSE_LIMIT and noise is None and not self.batch_shape
-        mean, spread = process.moments(z, joint=not lazy)
-        mean, spread = self.output_offset + self.output_scale * mean, square * spread
-        if lazy:
-            normal = Normal(mean, LazyCovariance(z, z, partial(_covariance, process, square)))
-            normal.known_variance = spread
+    def _prior(self, X: Tensor) -> Normal:
+        z = self.domain(self.domain.checked("X", X))
+        return Normal(self.output_offset.expand(z.shape[:-1]), self._prior_covariance(z) * self.output_scale**2)
+
+    def _joint_posterior(self, X: Tensor, noise: Tensor | None = None) -> Normal:
+        """The posterior at `... x q` rows, with `... x q` noise variances added, before any outcome transform."""
+        process, z = self.process(), self.domain(self.domain.checked("X", X))
+        squared_scale = self.output_scale**2
+        if z.shape[-2] > DENSE_LIMIT and noise is None and not self.batch_shape:
+            mean, variance = process.moments(z)
+            lazy = LazyCovariance(z, z, partial(_scaled_covariance, process, squared_scale))
+            normal = Normal(self.output_offset + self.output_scale * mean, lazy)
+            normal.known_variance = squared_scale * variance
             return normal
+        mean, covariance = process.moments(z, joint=True)
+        mean, covariance = self.output_offset + self.output_scale * mean, squared_scale * covariance
         if noise is not None:
-            spread = spread + torch.diag_embed(noise.expand(*noise.shape[:-1], z.shape[-2]))
-        batch = torch.broadcast_shapes(mean.shape[:-1], spread.shape[:-2])
-        return Normal(mean.expand(*batch, -1), DenseCovariance(spread.expand(*batch, -1, -1)))
+            covariance = covariance + torch.diag_embed(noise.expand(*noise.shape[:-1], z.shape[-2]))
+        batch = torch.broadcast_shapes(mean.shape[:-1], covariance.shape[:-2])
+        return Normal(mean.expand(*batch, -1), DenseCovariance(covariance.expand(*batch, -1, -1)))
 
     def forward(self, X: Tensor) -> Normal:
         """The prior without the trend.
 
-        BoTorch's `loo_cv` asks this for the training rows, and would lose the trend and the averaging. So for those it
-        is the independent laws from which that function arrives at `leave_one_out`.
+        BoTorch's `loo_cv` calls this with the training rows, and would lose the trend and the averaging. So for those
+        it returns the independent normals from which that function arrives at `leave_one_out`.
         """
-        if X is not self.train_inputs[0] or self.batch_shape:
+        if X is not self.train_rows or self.batch_shape:
             return self._prior(X)
-        mean, variance = self._left_out()
-        certain = Normal(mean, DiagLinearOperator(torch.zeros_like(mean)))
-        noise = self.likelihood(certain).lazy_covariance_matrix.diagonal()
+        mean, variance = self._leave_one_out_moments()
+        noiseless = Normal(mean, DiagLinearOperator(torch.zeros_like(mean)))
+        noise = self.likelihood(noiseless).lazy_covariance_matrix.diagonal()
         return Normal(mean, DiagLinearOperator(variance - noise))
 
-    def _prior(self, X: Tensor) -> Normal:
-        z = self.domain(self.domain.checked("X", X))
-        prior = self._prior_covariance(z) * self.output_scale**2
-        return Normal(self.output_offset.expand(z.shape[:-1]), prior)
-
-    def _prior_covariance(self, z: Tensor) -> Any:
-        return DenseCovariance(self.process().posterior.prior(z, z))
-
     def __call__(self, X: Tensor, **kwargs: Any) -> Normal:
-        return self._prior(X) if self.training else self._normal(X)
+        return self._prior(X) if self.training else self._joint_posterior(X)
 
     def posterior(  # type: ignore[override]
         self,
@@ -131,8 +389,18 @@ class KrigingModel(DescribedGP):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
-    ) -> Any:
-        """The joint posterior at `batch_shape x q x (d + m)` rows, as for any BoTorch model."""
+    ) -> BoTorchPosterior:
+        """The joint posterior, as for any BoTorch model.
+
+        Args:
+            X: `batch_shape x q x (d + m)` rows. Fidelities of 0 give the exact solution.
+            output_indices: None or `[0]`.
+            observation_noise: Whether to add the noise of a new run, or `batch_shape x q x 1` noise variances.
+            posterior_transform: Applied to the result.
+
+        Returns:
+            A posterior over `batch_shape x q x 1` values. It is a `GPyTorchPosterior` unless a transform is nonlinear.
+        """
         if output_indices not in (None, [0]):
             raise ValueError(f"The model has one output, so output_indices cannot be {output_indices}.")
         if self.training:
@@ -142,14 +410,14 @@ class KrigingModel(DescribedGP):
             noise = torch.atleast_2d(observation_noise.double()).squeeze(-1)
         elif observation_noise:
             noise = self._run_noise().view(1)
-        posterior: Any = GPyTorchPosterior(self._normal(X, noise))
+        posterior: BoTorchPosterior = GPyTorchPosterior(self._joint_posterior(X, noise))
         if hasattr(self, "outcome_transform"):
             posterior = without_floors(self.outcome_transform.untransform_posterior(posterior, X=X))
-        return (
-            posterior if posterior_transform is None else without_floors(posterior_transform(posterior=posterior, X=X))
-        )
+        if posterior_transform is not None:
+            posterior = without_floors(posterior_transform(posterior=posterior, X=X))
+        return posterior
 
-    def predict(self, x: Any = None, t: Any = None) -> Prediction:
+    def predict(self, x: Data | None = None, t: Data | None = None) -> Prediction:
         """The output at inputs `x` and fidelities `t`. Memory stays bounded for any number of points.
 
         Args:
@@ -158,20 +426,21 @@ class KrigingModel(DescribedGP):
             t: `n x m` fidelities, or one set for all points. By default 0: the exact solution.
 
         Returns:
-            The pair `(mean, std)`, each of length n. It is differentiable if `x` or `t` requires a gradient.
+            The pair `(mean, std)`, each of length `n`. It is differentiable if `x` or `t` requires a gradient.
         """
         if self.batch_shape:
             raise ValueError("predict needs a model without batch dimensions. Use posterior on fantasy models.")
-        return self._prediction(*self._moments(self.domain.joined(x, t)))
+        return self._prediction(*self._moments(self.domain.prediction_rows(x, t)))
 
     def _moments(self, X: Tensor) -> tuple[Tensor, Tensor]:
-        """The means and variances at `n` rows, before any outcome transform is undone."""
+        """The posterior means and variances at `n` rows, before any outcome transform is undone."""
         process = self.process()
         if torch.jit.is_tracing():  # a loop would be traced for this number of points only
             mean, variance = process.moments(self.domain(X))
         else:
-            mean, variance, size = X.new_empty(len(X)), X.new_empty(len(X)), process.posterior.chunk
-            for rows in (slice(start, start + size) for start in range(0, len(X), size)):
+            mean, variance = X.new_empty(len(X)), X.new_empty(len(X))
+            for start in range(0, len(X), process.posterior.chunk):
+                rows = slice(start, start + process.posterior.chunk)
                 mean[rows], variance[rows] = process.moments(self.domain(X[rows]))
         return self.output_offset + self.output_scale * mean, self.output_scale**2 * variance
 
@@ -179,136 +448,281 @@ class KrigingModel(DescribedGP):
         normal = Prediction(mean, variance.sqrt())
         return transformed(normal, self.in_users_units) if hasattr(self, "outcome_transform") else normal
 
-    def name_columns(self, columns: Sequence[str], output: str = "y") -> None:
-        """Set the names that summaries, warnings and plots use: one for each column of `train_X`, and the output's."""
-        if len(columns) != self.bounds.shape[1]:
-            raise ValueError(f"Give a name for each of the {self.bounds.shape[1]} columns, not {len(columns)}.")
-        self.domain.given_names, self.output_name = [str(name) for name in columns], str(output)
+    # Conditioning on more runs
 
-    @property
-    def column_names(self) -> list[str]:
-        return self.domain.names
+    def condition_on_observations(self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any) -> Self:
+        """A new model that also knows these runs. It takes O(n²), and keeps the hyperparameters.
 
-    @property
-    def input_names(self) -> list[str]:
-        return [self.column_names[column] for column in self.domain.inputs]
+        Args:
+            X: `batch_shape x q x (d + m)` rows.
+            Y: `batch_shape' x q x 1` outputs, whose batch shape broadcasts against that of `X`.
+            noise: Their noise variances, if the model's are known.
+            **kwargs: Ignored.
+        """
+        X, Y = self.domain.checked("X", X), as_float64("Y", Y, self.bounds.device)
+        if Y.shape[-2:] != (X.shape[-2], 1):
+            raise ValueError(f"Y has shape {tuple(Y.shape)}, but needs to end in {X.shape[-2]} x 1 to match X.")
+        noise = None if noise is None else as_float64("noise", noise, X.device).squeeze(-1)
+        y = Y.squeeze(-1)
+        if hasattr(self, "outcome_transform"):
+            y, _ = _transform_outputs(self.outcome_transform.eval(), X, y, None)  # BoTorch has transformed the noise
+        return self.get_fantasy_model(X, y, noise=noise)
 
-    @property
-    def fidelity_names(self) -> list[str]:
-        return [self.column_names[column] for column in self.domain.fidelities]
+    def get_fantasy_model(self, inputs: Any, targets: Tensor, **kwargs: Any) -> Self:
+        """GPyTorch's form of `condition_on_observations`, whose `targets` have no output dimension."""
+        X = self.domain.checked("X", inputs[0] if isinstance(inputs, list | tuple) else inputs)
+        y, noise = as_float64("Y", targets, X.device), kwargs.get("noise")
+        has_fixed_noise = isinstance(self.likelihood, FixedNoiseGaussianLikelihood)
+        if noise is None and self._known_noise.any():
+            raise ValueError("The model has known noise, so new runs need theirs too. Pass noise.")
+        if noise is not None and not has_fixed_noise:
+            raise ValueError("The model learns its noise, so new runs cannot bring their own. Leave noise out.")
+        noise = y.new_zeros(y.shape[-1]) if noise is None else checked_noise(noise, noise.to(y))
 
-    @property
-    def doubts(self) -> list[str]:
-        """Why the prediction at t = 0 is a guess, if it is."""
+        def concatenated(old: Tensor, new: Tensor, batch: torch.Size, axis: int) -> Tensor:
+            return torch.cat([part.expand(*batch, *part.shape[axis:]) for part in (old, new)], axis)
+
+        batch = torch.broadcast_shapes(self.batch_shape, X.shape[:-2], y.shape[:-1])
+        old_input_batch = self._scaled(slice(0))[0].shape[:-2]
+        input_batch = torch.broadcast_shapes(old_input_batch, X.shape[:-2], (1,) * len(batch))
+        model: KrigingModel = self._copy()
+        model.train_inputs = (concatenated(self.train_rows, X, batch, -2),)
+        model.train_targets = concatenated(self.train_targets, y, batch, -1)
+        model._repeated = tuple(i for i, size in enumerate(input_batch) if size == 1)
+        if has_fixed_noise:
+            old_noise = self._known_noise
+            noise_batch = torch.broadcast_shapes(old_noise.shape[:-1], noise.shape[:-1]) if batch else torch.Size()
+            model.likelihood.noise_covar.noise = concatenated(old_noise, noise, noise_batch, -1)
+        with torch.no_grad():
+            model.process(self.process())
+        return cast(Self, model.eval())
+
+    def _copy(self) -> Self:
+        """A deep copy that shares the runs, which may carry gradients."""
+        shared = (*self.train_inputs, self.train_targets, self._known_noise)
+        return copy.deepcopy(self, {id(tensor): tensor for tensor in shared})
+
+    # Judging the fit
+
+    @torch.no_grad()
+    def _leave_one_out_moments(self) -> tuple[Tensor, Tensor]:
+        """Each run's predictive mean and variance given the others. An outlier is left out of the fit anyway."""
+        process, kept = self.process(), self.kept_rows()
+        posterior = process.posterior if process.update is None else self._posterior_given(self.scaled_runs())
+        residuals, scaled_variances = posterior.leave_one_out()
+        mean, variance = self.train_targets.clone(), torch.zeros_like(self.train_targets)
+        mean[kept] -= self.output_scale * residuals
+        variance[kept] = self.output_scale**2 * scaled_variances
+        mean[~kept], variance[~kept] = self._moments(self.train_rows[~kept])
+        variance[~kept] += self._run_noise()
+        return mean, variance
+
+    def leave_one_out(self) -> Validation:
+        """Leave-one-out cross-validation, in closed form and with the same hyperparameters."""
+        observed = self.in_users_units(self.train_targets)
+        return Validation(self.train_rows, observed, *self._prediction(*self._leave_one_out_moments()))
+
+    @torch.no_grad()
+    def hold_out_finest(self) -> Validation:
+        """The finest runs as predicted by a new fit to the rest. This tests the extrapolation itself."""
         kept = self.kept_rows()
-        t = self.train_inputs[0][..., kept, :].flatten(0, -2)[:, self.domain.fidelities]
-        y = self.train_targets[..., kept]
-        return convergence_doubts(t, y.flatten(), self.fidelity_names, self._diverging(), self.output_name)
+        X, y, noise = (part.detach()[kept] for part in (self.train_rows, self.train_targets, self._known_noise))
+        held_out = finest_runs(X[:, self.domain.fidelity_columns])
+        rest: KrigingModel = self._copy()
+        if noise.any():
+            rest.likelihood.noise_covar.noise = noise[~held_out]
+        rest.set_train_data(X[~held_out], y[~held_out], strict=False)
+        rest.refit()
+        mean, variance = rest._moments(X[held_out])
+        variance = variance + rest.process().posterior.nugget * rest.output_scale**2 + noise[held_out]
+        return Validation(X[held_out], self.in_users_units(y[held_out]), *self._prediction(mean, variance))
 
-    @property
-    def warnings(self) -> list[str]:
-        """Those doubts, each run that is set aside, repeats that conflict, and advice."""
-        return self.doubts + ([] if self.batch_shape else self._notices())
+    def run_id(self, row: int) -> int:
+        """What a diagnostic calls a row of `train_X`: a campaign's id for it, or else its index."""
+        return row if self.run_ids is None or row >= len(self.run_ids) else self.run_ids[row]
 
     def run_name(self, row: int) -> str:
         """What a message calls a row of `train_X`."""
         return f"row {row}" if self.run_ids is None or row >= len(self.run_ids) else f"run {self.run_ids[row]}"
 
     def remedy(self, row: int) -> str:
-        """What to do about a row that is set aside."""
-        if self.run_ids is None:
-            return "Correct it, remove it, or insist on it with robust=False. If runs are noisy, set learn_noise."
-        tell = f"`gpy-mufi tell DIR {self.run_ids[row]}"
-        return (
-            f"Correct it with {tell} VALUE --replace`, withdraw it with `--failed --replace`, or insist with `--trust`."
-        )
+        """What `warnings` advises for a row that is an outlier."""
+        return REMEDIES["outlier"]
 
+    @property
+    def convergence_diagnostics(self) -> list[Diagnostic]:
+        kept = self.kept_rows()
+        t = self.train_rows[..., kept, :].flatten(0, -2)[:, self.domain.fidelity_columns]
+        y = self.train_targets[..., kept].flatten()
+        return check_convergence(t, y, self.fidelity_names, self._diverging(), self.output_name)
+
+    @property
     @torch.no_grad()
-    def _notices(self) -> list[str]:
-        X, y, output, found = self.train_inputs[0].detach(), self.train_targets.detach(), self.output_name, []
-        if self.outliers:
-            mean, variance = self._moments(X[self.outliers])
-            expected = torch.stack(self._prediction(mean, variance + self._run_noise()).interval(), -1).tolist()
-            for row, ends in zip(self.outliers, expected, strict=True):
-                value = float(self.in_users_units(y[row]))
-                found.append(describe_outlier(self.run_name(row), output, value, ends, self.remedy(row)))
-        (kept,) = self.kept_rows().nonzero(as_tuple=True)
+    def diagnostics(self) -> list[Diagnostic]:
+        diagnostics = self.convergence_diagnostics
+        if self.batch_shape:
+            return diagnostics
+        diagnostics += map(self._outlier_diagnostic, self.outliers)
+        kept = self.kept_rows().nonzero()[:, 0].tolist()
+        X, y = self.train_rows.detach()[kept], self.train_targets.detach()[kept]
         if self.deterministic:
-            groups = conflicting_repeats(X[kept], y[kept])
-            found += describe_repeats([[self.run_name(int(kept[i])) for i in group] for group in groups], output)
-        if self.domain.d and not hasattr(self, "outcome_transform") and spans_decades(y[kept]):
-            found += log_scale_advice(y[kept], (y - self._left_out()[0])[kept], output)
-        return found
+            ids, names = [self.run_id(row) for row in kept], [self.run_name(row) for row in kept]
+            diagnostics += check_repeats(X, y, ids, names, self.output_name)
+        if self.domain.d and not hasattr(self, "outcome_transform") and spans_decades(y):
+            diagnostics += check_scale(y, y - self._leave_one_out_moments()[0][kept], self.output_name)
+        return diagnostics
+
+    def _outlier_diagnostic(self, row: int) -> Diagnostic:
+        mean, variance = self._moments(self.train_rows[[row]])
+        low, high = map(float, self._prediction(mean, variance + self._run_noise()).interval())
+        value = float(self.in_users_units(self.train_targets[row]))
+        message = (
+            f"{self.run_name(row).capitalize()} is set aside as an outlier: it has {self.output_name} = {value:.6g}, "
+            f"where the other runs predict {low:.6g} to {high:.6g}."
+        )
+        return Diagnostic("outlier", message, (self.run_id(row),), self.output_name)
 
     @torch.no_grad()
-    def summary(self, t: Any = None) -> Summary:
-        """What the model has learned, with the discretisation error at fidelities `t` (by default the finest run's)."""
+    def summary(self, t: Data | None = None) -> Summary:
+        """What the model has learned.
+
+        Args:
+            t: The `m` fidelities at which the discretisation error is reported, by default those of the finest run.
+        """
         domain, posterior = self.domain, self.process().posterior
-        levels = self.train_inputs[0][self.kept_rows()][:, domain.fidelities]
-        t = levels[levels.prod(-1).argmin()] if t is None else domain.points("t", t).squeeze(0)
+        levels = self.train_rows[self.kept_rows()][:, domain.fidelity_columns]
+        t = levels[levels.prod(-1).argmin()] if t is None else domain.checked_fidelities(t).squeeze(0)
         if t.dim() > 1:
             raise ValueError(f"t must be one value for each of the {domain.m} fidelities. Call summary for each mesh.")
+
+        # At each input, the joint posterior of the output at t and at 0.
         x = domain.sample(_SUMMARY_POINTS)
-        both = self._normal(domain.rows(x[:, None], torch.stack([t, torch.zeros_like(t)])))
+        pair = self._joint_posterior(domain.rows(x[:, None], torch.stack([t, torch.zeros_like(t)])))
         difference = x.new_tensor([1.0, -1.0])
-        squared_errors = (both.mean @ difference) ** 2 + (both.covariance_matrix @ difference @ difference).clamp_min(0)
-        rescaled = hasattr(self, "outcome_transform") and not self.has_log_outputs
-        slopes = self._slopes(both.mean[:, 1]) if rescaled else x.new_ones(1)
+        error_variances = (pair.covariance_matrix @ difference @ difference).clamp_min(0)
+        squared_errors = (pair.mean @ difference) ** 2 + error_variances
+        to_users_units = self._transform_derivative(pair.mean[:, 1])
+
         lengthscales = [posterior.values[part.lengthscale] for part in posterior.covariance.parts]
-        shortest = (torch.cat(lengthscales).amin(0) * domain.units[domain.inputs]).tolist() if lengthscales else []
-        orders = map(tuple, torch.stack(self._order_estimate(), -1).tolist())
+        shortest = []
+        if lengthscales:
+            shortest = (torch.cat(lengthscales).amin(0) * domain.units[domain.input_columns]).tolist()
+        orders = [(float(mean), float(std)) for mean, std in zip(*self._order_estimate(), strict=True)]
+        diagnostics = self.diagnostics
         return Summary(
             output=self.output_name,
             runs=len(self.train_targets),
-            warnings=self.warnings,
-            rmse=math.sqrt((slopes**2 * both.variance[:, 1]).mean()),
+            warnings=describe_all(diagnostics, REMEDIES),
+            rmse=math.sqrt((to_users_units**2 * pair.variance[:, 1]).mean()),
             order=dict(zip(self.fidelity_names, orders, strict=False)),
             gamma=float(posterior.weights @ posterior.values["gamma"]) if "gamma" in posterior.values else None,
             kernel=posterior.covariance.spec.family,
             lengthscale=dict(zip(self.input_names, shortest, strict=False)),
-            noise=0.0 if self.deterministic else float(self._run_noise().sqrt() * slopes.mean()),
+            noise=0.0 if self.deterministic else float(self._run_noise().sqrt() * to_users_units.mean()),
             t=dict(zip(self.fidelity_names, t.tolist(), strict=True)),
-            discretisation_error=math.sqrt((slopes**2 * squared_errors).mean()),
+            discretisation_error=math.sqrt((to_users_units**2 * squared_errors).mean()),
             parts=len(lengthscales),
             scale="log" if self.has_log_outputs else None,
+            diagnostics=diagnostics,
         )
 
-    def _slopes(self, values: Tensor) -> Tensor:
-        """Of the user's units against the model's, at some outputs."""
-        step = _STEP * self.output_scale
+    def _transform_derivative(self, values: Tensor) -> Tensor:
+        """The factor that takes a small error at these outputs to the user's units. Errors on a log scale stay so."""
+        if not hasattr(self, "outcome_transform") or self.has_log_outputs:
+            return values.new_ones(1)
+        step = _DIFFERENCE_STEP * self.output_scale
         return (self.in_users_units(values + step) - self.in_users_units(values - step)).abs() / (2 * step)
 
-    @torch.no_grad()
-    def _left_out(self) -> tuple[Tensor, Tensor]:
-        """Each run's mean and variance given the others. An outlier is left out of the fit anyway."""
-        process, kept = self.process(), self.kept_rows()
-        posterior = process.posterior if process.update is None else self._posterior_of(self.scaled_runs())
-        mean, variance = self.train_targets.clone(), torch.zeros_like(self.train_targets)
-        miss, spread = posterior.leave_one_out()
-        mean[kept], variance[kept] = mean[kept] - self.output_scale * miss, self.output_scale**2 * spread
-        mean[~kept], variance[~kept] = self._moments(self.train_inputs[0][~kept])
-        return mean, variance + self._run_noise() * ~kept
+    # Storing
 
-    def leave_one_out(self) -> Validation:
-        """Each run as predicted from all the others, in closed form and with the same hyperparameters."""
-        observed = self.in_users_units(self.train_targets)
-        return Validation(self.train_inputs[0], observed, *self._prediction(*self._left_out()))
+    def description(self) -> dict[str, Any]:
+        """The constructor's arguments and the state. The keys are those of the model file format."""
+        if self.batch_shape:
+            raise ValueError("A batch of fantasy models cannot be saved. Save the model that they came from.")
+        space = self.domain.space
+        return {
+            "class": type(self).__name__,
+            "train_X": self.train_rows,
+            "train_Y": self.in_users_units(self.train_targets),
+            "targets": self.train_targets,
+            "noise": self._known_noise,
+            "columns": {
+                "bounds": self.bounds,
+                "fidelity_features": space.fidelity_columns,
+                "log_features": space.log_columns,
+            },
+            "names": space.names if space.has_names else None,
+            "options": self._saved_options(),
+            "transforms": {
+                "input_transform": describe(self.domain.input_transform),
+                "outcome_transform": describe(getattr(self, "outcome_transform", None)),
+            },
+            "attributes": {name: getattr(self, name) for name in self._saved_attributes},
+            "fixed": [name for name, parameter in self.named_parameters() if not parameter.requires_grad],
+            "state": dict(self.state_dict()),
+        }
 
-    @torch.no_grad()
-    def hold_out_finest(self) -> Validation:
-        """The finest runs as predicted by a new fit to the rest. This tests the extrapolation itself."""
-        kept = self.kept_rows()
-        X, y, noise = (part.detach()[kept] for part in (self.train_inputs[0], self.train_targets, self._known_noise))
-        hidden = finest_runs(X[:, self.domain.fidelities])
-        rest: KrigingModel = self._copy()
-        if noise.any():
-            rest.likelihood.noise_covar.noise = noise[~hidden]
-        rest.set_train_data(X[~hidden], y[~hidden], strict=False)
-        rest.refit()
-        mean, variance = rest._moments(X[hidden])
-        variance = variance + rest.process().posterior.nugget * rest.output_scale**2 + noise[hidden]
-        return Validation(X[hidden], self.in_users_units(y[hidden]), *self._prediction(mean, variance))
+    @classmethod
+    def from_description(cls, description: dict[str, Any]) -> Self:
+        transforms = {name: build(described) for name, described in description["transforms"].items()}
+        if transforms["input_transform"] is not None:
+            transforms["input_transform"].requires_grad_(False)  # as a Surrogate demands. It is undone below
+        options = cls._loaded_options(description["options"])
+        model: Any = cls(
+            description["train_X"], description["train_Y"], **options, **description["columns"], **transforms
+        )
+        torch.nn.Module.load_state_dict(model, description["state"])  # BoTorch's would transform the targets again
+        model.train_targets = description["targets"]
+        if description["names"] is not None:
+            model.name_columns(description["names"])
+        if isinstance(model.likelihood, FixedNoiseGaussianLikelihood):
+            model.likelihood.noise_covar.noise = description["noise"]
+        for name in cls._saved_attributes:
+            setattr(model, name, description["attributes"][name])
+        for name, parameter in model.named_parameters():
+            parameter.requires_grad_(name not in description["fixed"])
+        return model.eval()
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """A fit holds for the outputs or for their logarithms, never both, so the state says which."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination[prefix + "log_outputs"] = torch.tensor(self.has_log_outputs)
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
+        is_log = bool(state_dict.pop(prefix + "log_outputs", False))
+        if prefix + "output_scale" in state_dict and is_log != self.has_log_outputs:
+            raise ValueError(f"The state is of a model with log_outputs={is_log}. Build the model in the same way.")
+        super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+
+    def _apply(self, fn: Any, *args: Any, **kwargs: Any) -> Self:
+        """Follow moves between devices, but stay in float64."""
+        self._cache = {}
+        return super()._apply(
+            lambda value: value.to(fn(value).device, torch.float64 if value.is_floating_point() else None)
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the cache, so that a pickled model names no class of the algebra."""
+        return super().__getstate__() | {"_cache": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_model(state))
 
 
-def _covariance(process: Process, square: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
-    return square * process.between(z1, z2)
+def _scaled_covariance(process: Process, factor: Tensor, z1: Tensor, z2: Tensor) -> Tensor:
+    return factor * process.between(z1, z2)
+
+
+def _transform_outputs(
+    transform: OutcomeTransform, X: Tensor, y: Tensor, noise: Tensor | None
+) -> tuple[Tensor, Tensor | None]:
+    """Apply an outcome transform to outputs and noise variances that have no output dimension."""
+    name = type(transform).__name__
+    try:
+        Y, Yvar = transform(y.unsqueeze(-1), None if noise is None else noise.unsqueeze(-1), X=X)
+    except NotImplementedError:
+        raise ValueError(f"{name} takes no known noise. Use learn_noise in its place.") from None
+    if not Y.isfinite().all():
+        value = float(y[~Y.squeeze(-1).isfinite()][0])
+        raise ValueError(f"The output {value:g} has no value on the scale of {name}. Drop that run or the transform.")
+    return Y.squeeze(-1), None if Yvar is None else Yvar.squeeze(-1)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from botorch.posteriors import GPyTorchPosterior
+from botorch.posteriors import GPyTorchPosterior, Posterior
 from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from linear_operator.operators import DenseLinearOperator, KernelLinearOperator, TriangularLinearOperator
 from torch import Tensor
@@ -16,18 +16,29 @@ from torch import Tensor
 from gpy_mufi.kriging.factorisation import robust_cholesky
 
 DENSE_LIMIT = 512  # a posterior over more points than this leaves its covariance unevaluated
-_HERMITE_NODES = 24  # the moments of a log-normal law are exact to 1e-9 up to a deviation of 1.5 in the logarithm
+_HERMITE_NODES = 24  # the moments of a lognormal are exact to 1e-9 up to a sigma of 1.5
 
 
 def half_width(level: float) -> float:
-    """Of a standard normal law's central interval."""
+    """The half-width of the central interval that holds a standard normal variable with probability `level`."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     return NormalDist().inv_cdf((1 + level) / 2)
 
 
 class Prediction(NamedTuple):
-    """The mean and standard deviation at each point, in the output's units."""
+    """The posterior mean and standard deviation at each point, in the output's units.
+
+    Attributes:
+        mean: Of shape `n`, or `n x k` for several outputs or a field.
+        std: Of the same shape.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi.models import Prediction
+        >>> Prediction(torch.tensor([10.0]), torch.tensor([1.0])).interval(0.95)
+        (tensor([8.0400]), tensor([11.9600]))
+    """
 
     mean: Tensor
     std: Tensor
@@ -38,7 +49,7 @@ class Prediction(NamedTuple):
 
 
 class SkewedPrediction(Prediction):
-    """One whose law is not normal, so that its intervals are worked out otherwise."""
+    """A prediction whose distribution is not normal. `ends` gives its interval at a level."""
 
     ends: Callable[[float], tuple[Tensor, Tensor]]
 
@@ -47,11 +58,10 @@ class SkewedPrediction(Prediction):
 
 
 def transformed(normal: Prediction, function: Callable[[Tensor], Tensor]) -> Prediction:
-    """The law of a monotone, elementwise function of a normal prediction."""
-    nodes, weights = (
-        torch.as_tensor(part).to(normal.mean) for part in np.polynomial.hermite_e.hermegauss(_HERMITE_NODES)
-    )
-    values, weights = function(normal.mean[..., None] + normal.std[..., None] * nodes), weights / math.sqrt(2 * math.pi)
+    """The distribution of a monotone, elementwise function of a normal prediction, by Gauss-Hermite quadrature."""
+    nodes, weights = map(normal.mean.new_tensor, np.polynomial.hermite_e.hermegauss(_HERMITE_NODES))
+    weights = weights / math.sqrt(2 * math.pi)
+    values = function(normal.mean[..., None] + normal.std[..., None] * nodes)
     mean = values @ weights
     result = SkewedPrediction(mean, ((values - mean[..., None]).square() @ weights).sqrt())
     result.ends = partial(_transformed_ends, normal, function)
@@ -93,11 +103,11 @@ class DenseCovariance(_RelativeJitter, DenseLinearOperator):
 
 
 class LazyCovariance(_RelativeJitter, KernelLinearOperator):
-    """The same, worked out only if more than its diagonal is asked for."""
+    """A covariance whose jitter scales with it, and that is evaluated only if more than its diagonal is needed."""
 
 
 class Normal(MultivariateNormal):
-    """A multivariate normal that reports its variances as they are."""
+    """A multivariate normal that reports its variances without a floor."""
 
     known_variance: Tensor | None = None
 
@@ -110,7 +120,7 @@ class Normal(MultivariateNormal):
 
 
 class IndependentNormals(MultitaskMultivariateNormal):
-    """The same for several outputs."""
+    """Independent outputs that report their variances without a floor."""
 
     parts: list[MultivariateNormal]
 
@@ -121,7 +131,7 @@ class IndependentNormals(MultitaskMultivariateNormal):
         return torch.stack([part.variance for part in self.parts], -1).expand(self.mean.shape)
 
 
-def joined(parts: list[MultivariateNormal]) -> MultivariateNormal:
+def independent_normal(parts: list[MultivariateNormal]) -> MultivariateNormal:
     """Independent outputs as one distribution."""
     if len(parts) == 1:
         return parts[0]
@@ -130,8 +140,8 @@ def joined(parts: list[MultivariateNormal]) -> MultivariateNormal:
     return result
 
 
-def without_floors(posterior: Any) -> Any:
-    """A posterior of one output that BoTorch has made from ours, with its variances as they are again."""
+def without_floors(posterior: Posterior) -> Posterior:
+    """Remove the variance floor from a posterior of one output that a BoTorch transform has made from ours."""
     normal: Any = getattr(posterior, "distribution", None)
     if not isinstance(posterior, GPyTorchPosterior) or type(normal) is not MultivariateNormal:
         return posterior

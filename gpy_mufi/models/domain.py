@@ -1,280 +1,322 @@
-"""Which column is what, and the map from the user's units to the model's."""
+"""The torch transform that is made from a `DesignSpace`."""
 
-import copy
 import warnings
-from collections.abc import Sequence
-from functools import lru_cache
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
-import numpy as np
 import torch
 from botorch.models.transforms.input import AffineInputTransform, InputTransform
 from torch import Tensor
-from torch.quasirandom import SobolEngine
 
-from gpy_mufi.checks import check_size
 from gpy_mufi.kriging.pairs import KernelSpec
-from gpy_mufi.models.arrays import as_float64, by_name, labels_of
+from gpy_mufi.models.arrays import Array, Data, as_float64, as_numpy, column_names_of, select_columns
+from gpy_mufi.serialisation.legacy import upgrade_domain
 from gpy_mufi.spaces.design_space import DesignSpace
 
+Levels = Mapping[int, Array]  # the values that some fidelities may take, by column index
 
-def sobol(count: int, dimension: int, like: Tensor, seed: int = 0) -> Tensor:
-    """Scrambled Sobol points in the unit cube, which may have no dimensions. The global generator is left alone."""
-    if not dimension:
-        return like.new_zeros(count, 0)
-    return SobolEngine(dimension, scramble=True, seed=seed).draw(count, dtype=torch.float64).to(like)
-
-
-def column_indices(name: str, features: Sequence[int], width: int) -> list[int]:
-    if not isinstance(features, Sequence | np.ndarray | Tensor) or not all(
-        not isinstance(i, str | float) and -width <= i < width for i in features
-    ):
-        raise ValueError(f"{name} must be a list of column indices from 0 to {width - 1}, not {features!r}.")
-    indices = [int(i) % width for i in features]
-    if len(set(indices)) < len(indices):
-        raise ValueError(f"{name} names a column twice: {features!r}.")
-    return indices
+_FINEST_FRACTION = 1e-6  # a fidelity whose lower bound is 0 is searched down to this fraction of its upper bound
+_SAME_RUN = 1e-3  # runs this close in every coordinate of the cube count as one run
+_ROUNDING = 1e-11  # a value this close to a bound or to a known run's, as a fraction of the range, is set to it
 
 
-@lru_cache(maxsize=64)
-def _box(inputs: tuple[tuple[str, float, float, bool], ...]) -> DesignSpace:
-    return DesignSpace({name: {"bounds": ends, "scale": "log" if log else "linear"} for name, *ends, log in inputs})
+def nearest(values: Tensor, grid: Tensor) -> Tensor:
+    """For each value, the index of the closest entry of a sorted grid."""
+    return torch.bucketize(values.detach().contiguous(), (grid[1:] + grid[:-1]) / 2)
+
+
+class Discrete(NamedTuple):
+    """The sorted `values` that a column may take, and their `positions` along its axis of the cube."""
+
+    values: Tensor
+    positions: Tensor
 
 
 class Domain(torch.nn.Module):
-    """The box of inputs and fidelities.
+    """Maps rows in the user's units to the coordinates in which they are modelled, and in which they are searched.
 
-    Calling it turns rows in the user's units into rows `z`: first the inputs, on [0, 1], then the fidelities over
-    their upper bounds. Fidelities are never shifted, because 0 must stay 0.
+    Both put the inputs first, on [0, 1], and the fidelities after them.
+
+    - *Scaled rows* `z = domain(X)` are what the kernels see. Each fidelity is divided by its upper bound. It is never
+      shifted, because 0 must stay 0.
+    - *The cube*, `domain.to_cube(X)`, is where designs and proposals are searched for. Each fidelity runs from 0
+      (finest) to 1 (coarsest) on a log scale.
 
     Attributes:
-        given_space: What the inputs are, if they are more than a box. It sets their bounds and scales.
-        given_names: The columns' names, if the user has any.
+        space: What the columns are.
+        bounds: Its `2 x (d + m)` box.
+        d, m, input_columns, fidelity_columns: As in the space.
     """
 
     bounds: Tensor
-    given_space: DesignSpace | None = None
-    given_names: list[str] | None = None
 
-    def __init__(
-        self,
-        bounds: Any,
-        fidelity_features: Sequence[int] | None = None,
-        log_features: Sequence[int] = (),
-        space: DesignSpace | None = None,
-    ) -> None:
+    def __init__(self, space: DesignSpace, device: torch.device | None = None) -> None:
         super().__init__()
-        bounds = as_float64("bounds", bounds).detach().clone()
-        if bounds.dim() != 2 or len(bounds) != 2:
-            raise ValueError(f"bounds must be 2 x (d + m), lower row first, but has shape {tuple(bounds.shape)}.")
-        width = bounds.shape[1]
-        self.fidelities = column_indices(
-            "fidelity_features", [-1] if fidelity_features is None else fidelity_features, width
-        )
-        self.inputs = [i for i in range(width) if i not in self.fidelities]
-        self.logs = column_indices("log_features", log_features, width)
-        self.d, self.m = len(self.inputs), len(self.fidelities)
-        check_size(inputs=self.d, fidelities=self.m)
-        if space is not None:
-            if len(space.inputs) != self.d:
-                raise ValueError(f"inputs describes {len(space.inputs)} columns, but {self.d} are no fidelities.")
-            self.given_space, described = space, dict(zip(self.inputs, space.inputs.values(), strict=True))
-            self.logs = sorted({*self.logs, *(column for column, one in described.items() if one.log)})
-            for column, one in described.items():
-                bounds[:, column] = bounds.new_tensor(one.bounds)
-        self._check_bounds(bounds)
-        self.register_buffer("bounds", bounds)
+        self.register_buffer("bounds", torch.tensor(space.bounds, device=device).contiguous())
+        self._set_space(space)
 
-    def _check_bounds(self, bounds: Tensor) -> None:
-        for i, (lower, upper) in enumerate(bounds.T.tolist()):
-            if lower > upper:
-                raise ValueError(f"The bounds of column {i} are reversed: {lower} > {upper}. Put the lower row first.")
-            if i in self.inputs and lower == upper:
-                raise ValueError(f"Input column {i} spans only {lower}. Give bounds with some width, or drop it.")
-            if i in self.fidelities and (lower < 0 or upper == 0):
-                raise ValueError(
-                    f"Fidelity column {i} spans {lower} to {upper}. Fidelities are sizes such as a mesh width: "
-                    "never negative, and not all 0. Check fidelity_features."
-                )
-            if i in self.logs and (i in self.fidelities or lower <= 0):
-                raise ValueError(f"Column {i} cannot be in log_features: only inputs with positive bounds can.")
+    def _set_space(self, space: DesignSpace) -> None:
+        self.space, self.d, self.m = space, space.d, space.m
+        self.input_columns, self.fidelity_columns = space.input_columns, space.fidelity_columns
+        vars(self).pop("discrete_axes", None)
 
-    def within(self, bounds: Any) -> "Domain":
-        """The same columns in another box."""
-        other = copy.deepcopy(self)
-        other.bounds = self.checked("bounds", bounds).detach().clone()
-        if other.bounds.shape != self.bounds.shape:
-            raise ValueError(f"bounds must be 2 x (d + m), lower row first, but has shape {tuple(other.bounds.shape)}.")
-        self._check_bounds(other.bounds)
-        return other
+    def restricted(self, bounds: Data | None = None, levels: Levels | None = None) -> "Domain":
+        """A domain to search in, with other bounds, or with some fidelities limited to listed levels."""
+        if not isinstance(levels, Mapping | None):
+            raise ValueError(f"levels must map columns to their values, such as {{-1: [0.25, 0.5]}}, not {levels!r}.")
+        space = self.space
+        if bounds is not None:
+            space = space.with_bounds(as_numpy("bounds", self.checked("bounds", bounds)))
+        if levels:
+            space = space.with_levels({column: as_numpy("levels", values) for column, values in levels.items()})
+        return Domain(space, self.bounds.device)
 
-    def use_transform(self, transform: InputTransform, X: Tensor) -> None:
+    def set_input_transform(self, transform: InputTransform, X: Tensor) -> None:
         """Send the inputs through a BoTorch transform. An affine one changes nothing, as inputs are scaled anyway."""
         if not isinstance(transform, InputTransform):
             raise ValueError(f"input_transform must be one of BoTorch's, such as Log10, not {transform!r}.")
-        if not isinstance(transform, AffineInputTransform):
-            learned = transform.to(X).train()(X)  # this call is where a transform learns its bounds
-            if not learned.shape == transform.eval()(X).shape == X.shape:
-                raise ValueError("input_transform must keep the number of rows and columns.")
-            self.add_module("transform", transform.eval())
+        if isinstance(transform, AffineInputTransform):
+            return
+        in_training = transform.to(X).train()(X)  # this call is where a transform learns its bounds
+        if not in_training.shape == transform.eval()(X).shape == X.shape:
+            raise ValueError("input_transform must keep the number of rows and columns.")
+        self.add_module("transform", transform.eval())
 
     @property
     def input_transform(self) -> Any:
         return self._modules.get("transform")
 
-    def train(self, mode: bool = True) -> Self:
-        return self  # a transform must not learn its bounds again from the points of a prediction
-
-    @property
-    def names(self) -> list[str]:
-        """By default those of the space, or else `x` and `t`, numbered from 1 where there are several."""
-        if self.given_names is not None:
-            return self.given_names
-        names: dict[int, str] = {}
-        for letter, columns in (("x", self.inputs), ("t", self.fidelities)):
-            names |= {column: letter + str(i) * (len(columns) > 1) for i, column in enumerate(columns, 1)}
-        if self.given_space is not None:
-            names |= dict(zip(self.inputs, self.given_space.inputs, strict=True))
-        return [names[column] for column in sorted(names)]
-
-    @property
-    def space(self) -> DesignSpace:
-        if self.given_space is not None:
-            return self.given_space
-        names, ends = self.names, self.bounds.T.tolist()
-        if len(set(names)) < len(names) or not all(names):
-            names = [f"x{i + 1}" for i in range(len(names))]
-        return _box(tuple((names[i], ends[i][0], ends[i][1], i in self.logs) for i in self.inputs))
-
     @property
     def is_box(self) -> bool:
-        """Whether the inputs count evenly over the model's unit cube."""
-        return self.input_transform is None and (self.given_space is None or self.given_space.is_box)
+        """Whether the scaled inputs are uniform on the unit cube, as the criterion's closed form assumes."""
+        return self.input_transform is None and self.space.is_box
 
     def kernel_spec(self, family: str) -> KernelSpec:
-        inputs = self.given_space.inputs.values() if self.given_space else ()
-        return KernelSpec(family, self.d, self.m, tuple(i for i, one in enumerate(inputs) if one.labels))
+        """What a kernel of this family needs to know of the scaled rows."""
+        categories = tuple(i for i, column in enumerate(self.space.inputs.values()) if column.labels)
+        return KernelSpec(family, self.d, self.m, categories)
 
-    def check(self, name: str, X: Tensor) -> None:
-        """Refuse rows that the model has no meaning for."""
+    # Users' arrays as rows
+
+    def checked(self, argument: str, X: Data) -> Tensor:
+        """Convert `... x (d + m)` rows to a tensor, and refuse those that the model has no meaning for."""
+        X = self._tensor(argument, X, range(self.d + self.m))
         if X.dim() < 2 or X.shape[-1] != self.d + self.m:
             raise ValueError(
-                f"{name} has shape {tuple(X.shape)}, but needs rows of {self.d + self.m} columns: "
+                f"{argument} has shape {tuple(X.shape)}, but needs rows of {self.d + self.m} columns: "
                 f"{self.d} inputs and {self.m} fidelities, as in bounds."
             )
-        if (X[..., self.fidelities] < 0).any():
+        if (X[..., self.fidelity_columns] < 0).any():
             raise ValueError(
-                f"{name} has a negative fidelity in columns {self.fidelities}. Fidelities are sizes such as a mesh "
-                "width, and 0 is the exact solution. Check fidelity_features."
+                f"{argument} has a negative fidelity in columns {self.fidelity_columns}. Fidelities are sizes such as "
+                "a mesh width, and 0 is the exact solution. Check fidelity_features."
             )
-        if self.logs and (X[..., self.logs] <= 0).any():
-            raise ValueError(f"{name} must be positive in the log-scale columns {self.logs}.")
+        logs = self.space.log_columns
+        if logs and (X[..., logs] <= 0).any():
+            raise ValueError(f"{argument} must be positive in the log-scale columns {logs}.")
+        return X
 
-    def _array(self, name: str, value: Any, columns: Sequence[int]) -> Tensor:
-        """Some of the columns, from any array, or by name from a data frame or a mapping."""
+    def checked_inputs(self, x: Data) -> Tensor:
+        """Convert a number, a vector, a matrix or named columns to `n x d` inputs."""
+        return self._matrix("x", x, self.input_columns, "inputs, without the fidelities")
+
+    def checked_fidelities(self, t: Data) -> Tensor:
+        """The same for `n x m` fidelities. A single number stands for all `m`."""
+        values = self._tensor("t", t, self.fidelity_columns)
+        if values.dim() == 0:
+            return values.expand(1, self.m)
+        return self._matrix("t", values, self.fidelity_columns, "fidelities")
+
+    def prediction_rows(self, x: Data | None, t: Data | None) -> Tensor:
+        """Full rows from the arguments of `predict`. One row of either stands for all, and by default t is 0."""
+        if t is None:
+            for name in (self.space.names[i] for i in self.fidelity_columns):
+                if name in (column_names_of(x) or ()):
+                    warnings.warn(f"The {name} in x is ignored: predictions are at 0, or at t.", stacklevel=3)
+        inputs = self.checked_inputs(self.bounds.new_zeros(1, 0) if x is None else x)
+        fidelities = self.checked_fidelities(self.bounds.new_zeros(1, self.m) if t is None else t)
+        if len(inputs) != len(fidelities) and 1 not in (len(inputs), len(fidelities)):
+            raise ValueError(
+                f"x has {len(inputs)} rows and t has {len(fidelities)}. Give one t, or one for each row of x."
+            )
+        return self.checked("(x, t)", self.rows(inputs, fidelities))
+
+    def _tensor(self, argument: str, value: Data, columns: Sequence[int]) -> Tensor:
         if not isinstance(value, Tensor):
-            named = self.given_names is not None or self.given_space is not None
-            value = by_name(name, value, [self.names[i] for i in columns], self.given_space, must_match=named)
-        return as_float64(name, value, self.bounds.device)
+            names = [self.space.names[i] for i in columns]
+            value = select_columns(argument, value, names, self.space.labels, must_match=self.space.has_names)
+        return as_float64(argument, value, self.bounds.device)
 
-    def checked(self, name: str, X: Any) -> Tensor:
-        """Full rows as a tensor, after `check`."""
-        X = self._array(name, X, range(self.d + self.m))
-        self.check(name, X)
-        return X
+    def _matrix(self, argument: str, value: Data, columns: Sequence[int], meaning: str) -> Tensor:
+        matrix = self._tensor(argument, value, columns)
+        if matrix.dim() < 2:
+            matrix = matrix.reshape(-1, 1) if len(columns) == 1 else torch.atleast_2d(matrix)
+        if matrix.dim() != 2 or matrix.shape[1] != len(columns):
+            raise ValueError(
+                f"{argument} has shape {tuple(matrix.shape)}, but must be n x {len(columns)}: the {meaning}."
+            )
+        return matrix
 
-    def points(self, name: str, value: Any) -> Tensor:
-        """Inputs (`name` is "x") or fidelities ("t") as a matrix, from a number, a vector or a matrix."""
-        columns = self.inputs if name == "x" else self.fidelities
-        width, points = len(columns), self._array(name, value, columns)
-        if points.dim() == 0:
-            points = points.expand(1, width if name == "t" else 1)
-        elif points.dim() == 1:
-            points = points[:, None] if width == 1 else points[None]
-        if points.dim() != 2 or points.shape[1] != width:
-            kind = "inputs, without the fidelities" if name == "x" else "fidelities"
-            raise ValueError(f"{name} has shape {tuple(points.shape)}, but must be n x {width}: the {kind}.")
-        return points
+    def rows(self, x: Tensor, t: Tensor) -> Tensor:
+        """Join `... x d` inputs and `... x m` fidelities, which broadcast, into rows in the user's column order."""
+        batch = x.new_zeros(*x.shape[:-1], 1) + t.new_zeros(*t.shape[:-1], 1)
+        X = torch.cat([x + batch, t + batch], -1)
+        order = self.input_columns + self.fidelity_columns
+        return X if order == sorted(order) else X[..., [order.index(column) for column in sorted(order)]]
 
-    def joined(self, x: Any, t: Any) -> Tensor:
-        """Full rows from users' inputs and fidelities, of which one set may stand for all. By default t is 0."""
-        for name in (self.names[j] for j in self.fidelities if t is None and self.names[j] in (labels_of(x) or ())):
-            warnings.warn(f"The {name} in x is ignored: predictions are at 0, or at t.", stacklevel=3)
-        x = self.points("x", self.bounds.new_zeros(1, 0) if x is None else x)
-        t = self.points("t", self.bounds.new_zeros(1, self.m) if t is None else t)
-        if len(x) != len(t) and 1 not in (len(x), len(t)):
-            raise ValueError(f"x has {len(x)} rows and t has {len(t)}. Give one t, or one for each row of x.")
-        return self.checked("(x, t)", self.rows(x, t))
+    def sample(self, count: int, seed: int = 0) -> Tensor:
+        """`DesignSpace.sample` as a tensor."""
+        return self.bounds.new_tensor(self.space.sample(count, seed))
 
-    def _in_log_columns(self, function: Any, X: Tensor) -> Tensor:
-        if not self.logs:
-            return X
-        X = X.clone()
-        X[..., self.logs] = function(X[..., self.logs])
-        return X
+    def meets_constraints(self, X: Tensor) -> Tensor:
+        """Whether the inputs of each row meet the constraints."""
+        x = X.detach()[..., self.input_columns].cpu().numpy()
+        return torch.as_tensor(self.space.allows(x), device=X.device)
 
-    def _origin_and_unit(self, bounds: Tensor) -> tuple[Tensor, Tensor]:
-        lower, upper = self._in_log_columns(torch.log, bounds)
-        origin = lower.clone()
-        origin[self.fidelities] = 0
-        return origin, upper - origin
+    # Scaled rows
+
+    def forward(self, X: Tensor) -> Tensor:
+        scaled = self._scaled(self._transformed(X), self._transformed(self.bounds))
+        return scaled[..., self.input_columns + self.fidelity_columns]
+
+    def exact_rows(self, x: Tensor) -> Tensor:
+        """The scaled rows of the exact solution, t = 0, at inputs in the user's units."""
+        return self(self.rows(x, x.new_zeros(self.m)))
 
     @property
     def units(self) -> Tensor:
-        """For each column, the length that becomes 1. Log-scale columns count in natural logarithms."""
+        """For each column, the length that is scaled to 1. Log-scale columns count in natural logarithms."""
         return self._origin_and_unit(self._transformed(self.bounds))[1]
 
     def _transformed(self, X: Tensor) -> Tensor:
         if self.input_transform is None:
             return X
-        return self.rows(self.input_transform(X)[..., self.inputs], X[..., self.fidelities])
+        return self.rows(self.input_transform(X)[..., self.input_columns], X[..., self.fidelity_columns])
+
+    def _in_log_columns(self, function: Any, X: Tensor) -> Tensor:
+        logs = self.space.log_columns
+        if logs:
+            X = X.clone()
+            X[..., logs] = function(X[..., logs])
+        return X
+
+    def _origin_and_unit(self, bounds: Tensor) -> tuple[Tensor, Tensor]:
+        lower, upper = self._in_log_columns(torch.log, bounds)
+        origin = lower.clone()
+        origin[self.fidelity_columns] = 0
+        return origin, upper - origin
 
     def _scaled(self, X: Tensor, bounds: Tensor) -> Tensor:
         origin, unit = self._origin_and_unit(bounds)
         return (self._in_log_columns(torch.log, X) - origin) / unit
 
-    def forward(self, X: Tensor) -> Tensor:
-        return self._scaled(self._transformed(X), self._transformed(self.bounds))[..., self.inputs + self.fidelities]
+    # The cube
 
-    def rows(self, x: Tensor, t: Tensor) -> Tensor:
-        """Full rows from `... x d` inputs and `... x m` fidelities, which broadcast. Units are left alone."""
-        batch = x.new_zeros(*x.shape[:-1], 1) + t.new_zeros(*t.shape[:-1], 1)
-        X, order = torch.cat([x + batch, t + batch], -1), self.inputs + self.fidelities
-        return X if order == sorted(order) else X[..., [order.index(column) for column in sorted(order)]]
+    def _fidelity_range(self) -> tuple[Tensor, Tensor]:
+        lower, upper = self.bounds[:, self.fidelity_columns]
+        return torch.where(lower > 0, lower, _FINEST_FRACTION * upper), upper
 
-    def exact_rows(self, x: Tensor) -> Tensor:
-        """The scaled rows of the exact solution at inputs in the user's units."""
-        return self(self.rows(x, x.new_zeros(self.m)))
+    @property
+    def log_ranges(self) -> Tensor:
+        """For each fidelity, the logarithm of its coarsest size over its finest."""
+        finest, coarsest = self._fidelity_range()
+        return (coarsest / finest).log()
 
-    def unit_inputs(self, X: Tensor) -> Tensor:
-        """Where the inputs of full rows lie in the box, from 0 to 1."""
-        return self._scaled(X, self.bounds)[..., self.inputs]
+    def to_cube(self, X: Tensor) -> Tensor:
+        """The positions of `... x (d + m)` rows in the cube. Rows outside the bounds lie outside it."""
+        finest, coarsest = self._fidelity_range()
+        log_ranges = torch.where(coarsest > finest, (coarsest / finest).log(), 1.0)
+        t = (X[..., self.fidelity_columns].clamp_min(1e-300) / finest).log() / log_ranges
+        return torch.cat([self._scaled(X, self.bounds)[..., self.input_columns], t], -1)
 
-    def inputs_from_unit(self, unit_x: Tensor) -> Tensor:
-        """The inverse of that, for `... x d` points."""
+    def from_cube(self, cube: Tensor) -> Tensor:
+        """The inverse of `to_cube`. It is differentiable, and ignores that a column may be discrete."""
+        finest, coarsest = self._fidelity_range()
+        t = finest * torch.exp((coarsest / finest).log() * cube[..., self.d :])
         origin, unit = self._origin_and_unit(self.bounds)
-        X = self._in_log_columns(torch.exp, origin + unit * self.rows(unit_x, unit_x.new_zeros(self.m)))
+        X = self._in_log_columns(torch.exp, origin + unit * self.rows(cube[..., : self.d], cube.new_zeros(self.m)))
         inside = X.detach().clamp(*self.bounds)  # rounding can step just over a bound
-        return (inside + (X - X.detach()))[..., self.inputs]
+        X = inside + (X - X.detach())  # the clamped value with the unclamped gradient
+        return self.rows(X[..., self.input_columns], t)
 
-    def sample(self, count: int, seed: int = 0) -> Tensor:
-        """Up to `count` inputs that stand for the design space: allowed ones, spread as the inputs' laws are."""
-        return torch.from_numpy(self.space.sample(count, seed)).to(self.bounds)
+    def cube_at(self, x: Array, t: Tensor) -> Tensor:
+        """Points of the cube from `n x d` inputs in the user's units, and `n x m` fidelities' positions in the cube."""
+        cube = self.to_cube(self.rows(torch.as_tensor(x).to(t), t.new_ones(self.m)))
+        return torch.cat([cube[..., : self.d].clamp(0, 1).expand(len(t), -1), t], -1)
 
-    # The log scales are part of a state, like the bounds, although they are kept as a list.
+    @cached_property
+    def discrete_axes(self) -> dict[int, Discrete]:
+        """The levels along each axis of the cube that is discrete."""
+        axes = {}
+        for axis, column in enumerate(self.input_columns + self.fidelity_columns):
+            if (levels := self.space.columns[column].levels) is not None:
+                X = self.bounds[1].repeat(len(levels), 1)
+                X[:, column] = values = X.new_tensor(levels)
+                axes[axis] = Discrete(values, self.to_cube(X)[:, axis].contiguous())
+        return axes
+
+    def runs_at(self, cube: Tensor, known: Tensor | None = None) -> Tensor:
+        """The rows nearest to points of the cube that can be run: inside the bounds, and on the levels.
+
+        A value within rounding of a bound, or of that of a `known` row, is set to it exactly.
+        """
+        X, bounds = self.from_cube(cube), self.bounds.clone()
+        bounds[0, self.fidelity_columns] = self._fidelity_range()[0]
+        exact_rows = bounds if known is None else torch.cat([bounds, known.clamp(*bounds)])
+        for axis, column in enumerate(self.input_columns + self.fidelity_columns):
+            if discrete := self.discrete_axes.get(axis):
+                X[..., column] = discrete.values[nearest(cube[..., axis], discrete.positions)]
+                continue
+            values, exact = X[..., column], exact_rows[:, column].unique()
+            closest = exact[nearest(values, exact)]
+            is_rounding = (values - closest).abs() <= _ROUNDING * bounds[:, column].diff()
+            X[..., column] = torch.where(is_rounding, closest, values)
+        return X.clamp(*bounds)
+
+    def cheapest_row(self) -> Tensor:
+        """The coarsest run at the centre of the box, or at a nearby point if the constraints forbid the centre."""
+        centre = self.bounds.new_tensor([[0.5] * self.d + [1.0] * self.m])
+        X = self.runs_at(centre)
+        if self.meets_constraints(X):
+            return X[0]
+        x = self.sample(64)
+        others = self.cube_at(x, x.new_ones(len(x), self.m))
+        return self.runs_at(others[(others - centre).norm(dim=-1).argmin()])
+
+    def is_repeat(self, X: Tensor, known: Tensor) -> Tensor:
+        """Whether each of `c` rows is, for any practical purpose, one of the `known` rows."""
+        if not len(known):
+            return X.new_zeros(len(X), dtype=torch.bool)
+        weights = X.new_ones(self.d + self.m)
+        weights[list(self.discrete_axes)] = 1e6  # levels are distinct however close they lie
+        distances = torch.cdist(self.to_cube(X) * weights, self.to_cube(known) * weights, p=torch.inf)
+        return distances.amin(-1) < _SAME_RUN
+
+    # As a torch module
+
+    def train(self, mode: bool = True) -> Self:
+        return self  # a transform must not learn its bounds again from the points of a prediction
+
+    def _apply(self, *args: Any, **kwargs: Any) -> Self:
+        vars(self).pop("discrete_axes", None)
+        return super()._apply(*args, **kwargs)
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """A fit holds only for the same log scales and categories, so they are part of the state."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name, columns in (("log_scale", self.logs), ("category", self._category_columns())):
-            destination[prefix + name] = torch.tensor([i in columns for i in range(self.d + self.m)])
-
-    def _category_columns(self) -> list[int]:
-        return [self.inputs[i] for i in self.kernel_spec("gaussian").categories]
+        destination[prefix + "log_scale"] = torch.tensor([column.log for column in self.space.columns])
+        destination[prefix + "category"] = torch.tensor([bool(column.labels) for column in self.space.columns])
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        logs, categories = (state_dict.pop(prefix + name, None) for name in ("log_scale", "category"))
-        if categories is not None and categories.nonzero()[:, 0].tolist() != self._category_columns():
+        is_log, is_category = (state_dict.pop(prefix + name, None) for name in ("log_scale", "category"))
+        categories = [i for i, column in enumerate(self.space.columns) if column.labels]
+        if is_category is not None and is_category.nonzero()[:, 0].tolist() != categories:
             raise ValueError("The state is of a model with other categories. Build the model with the same inputs.")
-        if logs is not None:
-            self.logs = logs.nonzero()[:, 0].tolist()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        logs = None if is_log is None else is_log.nonzero()[:, 0].tolist()
+        self._set_space(self.space.with_bounds(self.bounds.cpu().numpy(), logs))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_domain(state))
+        self._set_space(self.space)

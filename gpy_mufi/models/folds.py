@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from botorch.models.model import Model
 from botorch.posteriors import GPyTorchPosterior
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
 from torch import Tensor
 
@@ -18,7 +19,7 @@ class Folds(GP, Model):
     models: Any
 
     def __init__(
-        self, model_class: type, train_X: Tensor, train_Y: Tensor, train_Yvar: Any = None, **options: Any
+        self, model_class: type, train_X: Tensor, train_Y: Tensor, train_Yvar: Tensor | None = None, **options: Any
     ) -> None:
         super().__init__()
         if options.get("outcome_transform") is not None or options.get("log_outputs"):
@@ -41,16 +42,17 @@ class Folds(GP, Model):
     def batch_shape(self) -> torch.Size:
         return torch.Size([len(self.models)])
 
-    def custom_fit(self, mll: Any, **ignored: Any) -> Any:
+    def custom_fit(self, mll: MarginalLogLikelihood, **ignored: Any) -> MarginalLogLikelihood:
         for model in self.models:
             model.refit()
         return mll.eval()
 
-    def posterior(self, X: Tensor, *args: Any, **options: Any) -> Any:
-        """At `... x folds x q x (d + m)` rows, or at `q x (d + m)` rows for all folds."""
-        each = X.expand(*X.shape[:-3], len(self.models), -1, -1).unbind(-3)
+    def posterior(self, X: Tensor, *args: Any, **options: Any) -> GPyTorchPosterior:
+        """The posterior at `... x folds x q x (d + m)` rows, or at `q x (d + m)` rows for all folds."""
+        rows_by_fold = X.expand(*X.shape[:-3], len(self.models), -1, -1).unbind(-3)
         parts = [
-            model.posterior(rows, *args, **options).distribution for model, rows in zip(self.models, each, strict=True)
+            model.posterior(rows, *args, **options).distribution
+            for model, rows in zip(self.models, rows_by_fold, strict=True)
         ]
         covariances = torch.stack([part.covariance_matrix for part in parts], -3)
         return GPyTorchPosterior(Normal(torch.stack([part.mean for part in parts], -2), DenseCovariance(covariances)))

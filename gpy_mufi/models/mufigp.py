@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -11,6 +10,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
+from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpy_mufi.kernels.correlation import FAMILIES
@@ -20,14 +20,17 @@ from gpy_mufi.kriging.custom import CustomError, WholeKernel
 from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.solution import Solution
 from gpy_mufi.kriging.trend import Trend
+from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.paper_fit import gradient_fit, newton_fit, restricted_loss
-from gpy_mufi.models.paper_kernel import Handle, Reading, paper_kernel
-from gpy_mufi.models.recipes import build, describe
+from gpy_mufi.models.paper_kernel import PaperKernelView, PositiveParameter, paper_kernel
 from gpy_mufi.models.training_data import check_rank, read_columns
+from gpy_mufi.serialisation.modules import build, describe
+from gpy_mufi.spaces.design_space import Features
 
-_FIRST_NOISE = 1e-3  # of the outputs' variance, until a fit
-_RESTARTS, _SCATTER = 2, 1.0  # further starts for a kernel of unknown form, and how far off in each raw parameter
+_INITIAL_NOISE = 1e-3  # of the outputs' variance, until the first fit
+_RESTARTS = 2  # random restarts for a kernel of unknown form
+_RESTART_STD = 1.0  # how far they lie from the present values, in each raw parameter
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -40,20 +43,32 @@ class Hyperparameters:
         error_lengthscale: Of the discretisation error, one for each input.
         error_scale: One for each fidelity. The error's variance is `variance · error_scale · t^(2·order)`.
         gamma: Between 0 (a ragged error along t) and 1 (a smooth one).
+
+    Example:
+        >>> from gpy_mufi import Hyperparameters, MuFiGP
+        >>> model = MuFiGP([[0.0, 1.0], [5.0, 0.5], [10.0, 0.25]], [1.0, 1.4, 1.1])
+        >>> model.hyperparameters = Hyperparameters(lengthscale=3.0, gamma=0.7)
+        >>> model.hyperparameters.lengthscale
+        tensor([3.0000], dtype=torch.float64)
     """
 
-    variance: Any = None
-    lengthscale: Any = None
-    error_lengthscale: Any = None
-    error_scale: Any = None
-    gamma: Any = None
+    variance: Numbers | None = None
+    lengthscale: Numbers | None = None
+    error_lengthscale: Numbers | None = None
+    error_scale: Numbers | None = None
+    gamma: Numbers | None = None
 
 
 class MuFiGP(KrigingModel):
-    """A Gaussian process over inputs and fidelities whose error vanishes at t = 0.
+    """The multi-fidelity Gaussian process of Boutelet and Sung, whose error vanishes at t = 0.
 
         y(x, t) = f(x, t)ᵀβ + Z(x, t)
         Cov Z   = variance · [R(x, x'; lengthscale) + R(x, x'; error_lengthscale) · K_γ(t, t')]
+
+    `R` is a product of one-dimensional correlations, and `K_γ` is the `LiftedBrownianKernel`. The trend's coefficients
+    `β` are integrated out (universal kriging), and the hyperparameters are fitted by restricted maximum likelihood.
+    See Boutelet and Sung, *Active Learning with Adaptive Non-Stationary Kernel for Continuous-Fidelity Surrogate
+    Models*, arXiv:2503.23158.
 
     Every argument and result is in the user's units, and all arithmetic is in float64. `covar_module` sees scaled
     rows: the inputs on [0, 1], then the fidelities over their upper bounds. It is the model: priors, constraints and
@@ -70,7 +85,7 @@ class MuFiGP(KrigingModel):
         kernel: `gaussian`, `matern12`, `matern32` or `matern52`.
         trend: The mean, by default an unknown constant.
         gamma: A number fixes gamma, and 0.5 gives the Brownian kernel. By default it is learned, in [0.01, 0.99].
-        nugget: Added to the diagonal for every run, as a share of the variance.
+        nugget: Added to the diagonal for every run, as a fraction of the variance.
         learn_noise: Whether to learn a noise variance, `likelihood.noise`.
         log_features: The columns of inputs that act on a log scale.
         fidelity_kernel: Any GPyTorch kernel that vanishes at t = 0, in place of the lifted Brownian. It sees the
@@ -79,6 +94,17 @@ class MuFiGP(KrigingModel):
         covar_module: Any GPyTorch kernel over whole scaled rows, in place of all of the above.
         input_transform: One of BoTorch's. It acts on the inputs only, and any parameters of its own are learned.
         outcome_transform: One of BoTorch's.
+
+    Example:
+        >>> import torch
+        >>> from botorch.fit import fit_gpytorch_mll
+        >>> from gpy_mufi import MuFiGP, PowerLawCost, RestrictedMarginalLogLikelihood, initial_design
+        >>> X = initial_design([[0.0, 0.25], [1.0, 1.0]], PowerLawCost(2.0), budget=50)  # columns x and h
+        >>> model = MuFiGP(X, torch.sin(3 * X[:, :1]) + 0.3 * X[:, 1:] ** 2, order=2)
+        >>> mll = fit_gpytorch_mll(RestrictedMarginalLogLikelihood(model.likelihood, model))
+        >>> posterior = model.posterior(torch.tensor([[0.5, 0.0]], dtype=torch.float64))  # the truth is 0.997
+        >>> round(posterior.mean.item(), 2)
+        1.0
     """
 
     order: Tensor
@@ -88,28 +114,27 @@ class MuFiGP(KrigingModel):
 
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
-        train_Yvar: Any = None,
+        train_X: Data,
+        train_Y: Data,
+        train_Yvar: Data | None = None,
         *,
-        bounds: Any = None,
-        fidelity_features: Sequence[int] | None = None,
+        bounds: Data | None = None,
+        fidelity_features: Features | None = None,
         order: Numbers = 2.0,
         kernel: str = "gaussian",
         trend: Trend = Trend(),  # noqa: B008
         gamma: float | None = None,
         nugget: float = 1e-10,
         learn_noise: bool = False,
-        log_features: Sequence[int] = (),
+        log_features: Features = (),
         fidelity_kernel: Kernel | None = None,
         input_kernel: Kernel | None = None,
         covar_module: Kernel | None = None,
         input_transform: InputTransform | None = None,
         outcome_transform: OutcomeTransform | None = None,
     ) -> None:
-        X, domain = read_columns(train_X, bounds, fidelity_features, log_features, None, None)
-        transforms: dict[str, Any] = {"input_transform": input_transform, "outcome_transform": outcome_transform}
-        super().__init__(X, train_Y, train_Yvar, domain, trend, learn_noise=learn_noise, **transforms)
+        X, domain = read_columns(train_X, bounds, fidelity_features, log_features)
+        super().__init__(X, train_Y, train_Yvar, domain, trend, input_transform, outcome_transform, learn_noise)
         if kernel not in FAMILIES:
             raise ValueError(f"kernel must be one of {', '.join(FAMILIES)}, not {kernel!r}.")
         if not 0 <= nugget < math.inf:
@@ -126,66 +151,70 @@ class MuFiGP(KrigingModel):
         self.covar_module = covar_module
         self.to(self.train_targets)
         if learn_noise:
-            self.likelihood.noise = _FIRST_NOISE * self.output_scale**2
+            self.likelihood.noise = _INITIAL_NOISE * self.output_scale**2
         check_rank(self.scaled_runs().basis)
 
-    def _reading(self) -> Reading:
-        return Reading(self.covar_module, self.domain.d, self.domain.m)
+    def _view(self) -> PaperKernelView:
+        return PaperKernelView(self.covar_module, self.domain.d, self.domain.m)
 
     def _solution_variance(self) -> Tensor:
-        """In the model's units, at the centre of the box."""
+        """The exact solution's prior variance at the centre of the box, in the model's units."""
         centre = self.bounds.new_tensor([[0.5] * self.domain.d + [0.0] * self.domain.m])
         return self.covar_module(centre).to_dense().squeeze()
 
     def covariance(self) -> Covariance:
-        reading = self._reading()
-        if reading.family is None:
+        view = self._view()
+        if view.family is None:
             whole = partial(WholeKernel, kernel=self.covar_module, variance=self._solution_variance())
             return Covariance(self.domain.kernel_spec(type(self.covar_module).__name__), [whole])
-        if reading.along is None or reading.is_lifted_brownian:
-            return Covariance(self.domain.kernel_spec(reading.family), PAPER_TERMS)
+        if view.fidelity_kernel is None or view.is_lifted_brownian:
+            return Covariance(self.domain.kernel_spec(view.family), PAPER_TERMS)
         return Covariance(
-            self.domain.kernel_spec(reading.family), (Solution, partial(CustomError, kernel=reading.along))
+            self.domain.kernel_spec(view.family), (Solution, partial(CustomError, kernel=view.fidelity_kernel))
         )
 
     def _trend_order(self) -> Tensor:
         return self.order.clone()
 
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
-        """That of a user's own lifted Brownian kernel, or none if the covariance has lost the paper's form."""
-        reading = self._reading()
-        if reading.along is None:
+        """The given order, or that of a user's own lifted Brownian kernel. Other covariances have none."""
+        view = self._view()
+        if view.fidelity_kernel is None:
             return self.order[:0], self.order[:0]
-        order = reading.along.order if reading.is_lifted_brownian else self.order
+        order = view.fidelity_kernel.order if view.is_lifted_brownian else self.order
         return order.clone(), torch.zeros_like(order)
 
     @property
-    def _learned_noise(self) -> Handle | None:
-        return Handle(self.likelihood.noise_covar, "noise") if isinstance(self.likelihood, GaussianLikelihood) else None
+    def _learned_noise(self) -> PositiveParameter | None:
+        return (
+            PositiveParameter(self.likelihood.noise_covar, "noise")
+            if isinstance(self.likelihood, GaussianLikelihood)
+            else None
+        )
 
     def _relative_nugget(self, variance: Tensor) -> Tensor:
-        """With any learned noise."""
+        """The nugget plus any learned noise, as a fraction of the variance."""
         nugget, noise = self.output_scale.new_tensor([max(self.nugget, 1e-300)]), self._learned_noise
         return nugget if noise is None else nugget + noise.get() / (self.output_scale**2 * variance)
 
     def hyperparameter_samples(self) -> HyperparameterSamples:
-        reading = self._reading()
-        entries = {"variance": self._solution_variance().log()} if reading.family is None else reading.entries()
+        view = self._view()
+        entries = {"variance": self._solution_variance().log()} if view.family is None else view.theta_entries()
         nugget = self._relative_nugget(entries["variance"].exp())
         theta = self.covariance().layout.vector(entries | {"nugget": nugget.log()}, nugget)[None]
         return HyperparameterSamples(theta, theta.new_ones(1), theta.new_ones(1))
 
-    def _prior_covariance(self, z: Tensor) -> Any:
+    def _prior_covariance(self, z: Tensor) -> LinearOperator:
         return self.covar_module(z)
 
     @property
-    def _has_written_gradient(self) -> bool:
-        return self._reading().family is not None and not any(p.requires_grad for p in self.domain.parameters())
+    def _has_analytic_gradient(self) -> bool:
+        return self._view().family is not None and not any(p.requires_grad for p in self.domain.parameters())
 
     def log_likelihood(self) -> Tensor:
         """The restricted log likelihood in the user's units, with the log density of any priors."""
         priors = sum(prior.log_prob(value(module)).sum() for _, module, prior, value, _ in self.named_priors())
-        if self._has_written_gradient:
+        if self._has_analytic_gradient:
             return super().log_likelihood() + priors
         runs, variance = self.scaled_runs(), self._solution_variance()
         noise = torch.diag(variance * self._relative_nugget(variance) + runs.noise)
@@ -194,85 +223,91 @@ class MuFiGP(KrigingModel):
 
     @torch.no_grad()
     def refit(self) -> None:
-        """Fit the parameters to the runs, from their present values and from several other starts."""
-        reading, noise = self._reading(), self._learned_noise
-        unconstrained = all(handle.is_free for handle in (*reading.handles.values(), *([noise] if noise else ())))
-        if self._has_written_gradient and unconstrained and not any(self.named_priors()):
+        """Fit the hyperparameters to the runs, from their present values and from several other starts."""
+        view, noise = self._view(), self._learned_noise
+        parameters = [*view.parameters.values(), noise] if noise else view.parameters.values()
+        unbounded = all(parameter.is_unbounded for parameter in parameters)
+        if self._has_analytic_gradient and unbounded and not any(self.named_priors()):
             self._newton_fit()
+        elif view.family:
+            gradient_fit(self, self.log_likelihood, restarts=[self._newton_fit])
         else:
-            first = [parameter.clone() for parameter in self.parameters()]
-            others = (
-                [self._newton_fit] if reading.family else [partial(self._scatter, first, i) for i in range(_RESTARTS)]
-            )
-            gradient_fit(self, self.log_likelihood, [lambda: None, *others])
+            present = [parameter.clone() for parameter in self.parameters()]
+            restarts = [partial(self._perturb, present, seed) for seed in range(_RESTARTS)]
+            gradient_fit(self, self.log_likelihood, restarts)
         self._num_base = len(self.train_targets)
         self._cache.pop("likelihood", None)
 
     def _newton_fit(self) -> None:
-        reading, noise, likelihood = self._reading(), self._learned_noise, self.restricted_likelihood()
-        learned = reading.learned() | {"nugget": noise is not None and noise.raw.requires_grad}
-        entries = likelihood.covariance.layout.split(
-            newton_fit(likelihood, self.hyperparameter_samples().theta[0], learned, self.nugget)
-        )
-        reading.assign(entries)
+        view, noise, likelihood = self._view(), self._learned_noise, self.restricted_likelihood()
+        learned = view.learned_entries()
+        learned["nugget"] = noise is not None and noise.raw.requires_grad
+        theta = newton_fit(likelihood, self.hyperparameter_samples().theta[0], learned, self.nugget)
+        entries = likelihood.covariance.layout.split(theta)
+        view.assign(entries)
         if noise is not None and learned["nugget"]:
-            share = (entries["nugget"].exp() - self.nugget).clamp_min(1e-30)
-            noise.set(share * entries["variance"].exp() * self.output_scale**2, clamp=True)
+            relative_noise = (entries["nugget"].exp() - self.nugget).clamp_min(1e-30)
+            noise.set(relative_noise * entries["variance"].exp() * self.output_scale**2, clamp=True)
 
-    def _scatter(self, values: list[Tensor], seed: int) -> None:
+    def _perturb(self, values: list[Tensor], seed: int) -> None:
         generator = torch.Generator().manual_seed(seed)
         for parameter, value in zip(self.parameters(), values, strict=True):
             step = torch.randn(value.shape, dtype=value.dtype, generator=generator).to(value)
-            parameter.copy_(value + _SCATTER * parameter.requires_grad * step)
+            parameter.copy_(value + _RESTART_STD * parameter.requires_grad * step)
 
-    def _options(self) -> dict[str, Any]:
-        options: dict[str, Any] = {
+    def _saved_options(self) -> dict[str, Any]:
+        return {
             "order": self.order if self.domain.m else 1.0,
             "kernel": self.kernel,
             "nugget": self.nugget,
+            "trend": dataclasses.asdict(self.trend),
+            "learn_noise": self._learned_noise is not None,
+            "covar_module": describe(self.covar_module),
         }
-        options |= {"trend": dataclasses.asdict(self.trend), "learn_noise": self._learned_noise is not None}
-        return options | {"covar_module": describe(self.covar_module)}
 
     @classmethod
-    def _built_options(cls, options: dict[str, Any]) -> dict[str, Any]:
+    def _loaded_options(cls, options: dict[str, Any]) -> dict[str, Any]:
         return options | {"trend": Trend(**options["trend"]), "covar_module": build(options["covar_module"])}
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        # All families have the same parameters, so torch would load one into another without a word.
-        if (kernel := FAMILIES[state_dict.get(prefix + "family", self.family)]) != self.kernel:
+        # All families have the same parameters, so torch would load one into another silently.
+        kernel = FAMILIES[state_dict.get(prefix + "family", self.family)]
+        if kernel != self.kernel:
             raise ValueError(f"The state is of another kernel. Build the model with kernel={kernel!r} to load it.")
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
 
     def _units(self) -> dict[str, Tensor]:
-        """What turns each positive hyperparameter from the model's units into the user's."""
+        """The factors that take each positive hyperparameter from the model's units into the user's."""
         unit = self.domain.units
         return {
             "variance": self.output_scale**2,
-            "lengthscale": unit[self.domain.inputs],
-            "error_lengthscale": unit[self.domain.inputs],
-            "error_scale": unit[self.domain.fidelities] ** (-2 * self.order),
+            "lengthscale": unit[self.domain.input_columns],
+            "error_lengthscale": unit[self.domain.input_columns],
+            "error_scale": unit[self.domain.fidelity_columns] ** (-2 * self.order),
         }
 
     @property
     def hyperparameters(self) -> Hyperparameters:
         """The present values. Those that this model lacks, such as gamma without a fidelity, are None."""
-        reading, units = self._reading(), self._units()
-        values = {name: handle.get().detach() * units[name] for name, handle in reading.handles.items()}
-        values |= {"variance": values["variance"].squeeze()} if values else {}
-        return Hyperparameters(**values, gamma=reading.along.gamma.detach() if reading.is_lifted_brownian else None)
+        view, units = self._view(), self._units()
+        values = {name: parameter.get().detach() * units[name] for name, parameter in view.parameters.items()}
+        if "variance" in values:
+            values["variance"] = values["variance"].squeeze()
+        if view.is_lifted_brownian:
+            values["gamma"] = view.fidelity_kernel.gamma.detach()
+        return Hyperparameters(**values)
 
     @hyperparameters.setter
     def hyperparameters(self, new: Hyperparameters) -> None:
         if not isinstance(new, Hyperparameters):
             raise ValueError(f"Assign a Hyperparameters, such as Hyperparameters(gamma=0.5), not {new!r}.")
-        reading, units = self._reading(), self._units()
+        view, units = self._view(), self._units()
         checked = {
             name: positive(name, getattr(new, name), units[name].numel()).to(units[name]) / units[name]
-            for name in reading.handles
+            for name in view.parameters
             if getattr(new, name) is not None
         }
-        if new.gamma is not None and reading.is_lifted_brownian:
-            reading.along.gamma = new.gamma
+        if new.gamma is not None and view.is_lifted_brownian:
+            view.fidelity_kernel.gamma = new.gamma
         for name, value in checked.items():
-            reading.handles[name].set(value)
+            view.parameters[name].set(value)

@@ -1,4 +1,4 @@
-"""Two ways to fit the paper's model: Newton steps on the written gradient, and L-BFGS-B on autograd."""
+"""Two ways to fit the paper's model: Newton steps on the analytic gradient, and L-BFGS-B on autograd."""
 
 import math
 import warnings
@@ -15,16 +15,16 @@ from gpy_mufi.kriging.factorisation import Kriging, robust_cholesky
 from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.runs import Runs
 
-# With no priors to hold them, these are searched in a narrower box than their terms allow.
+# With no priors to restrain them, these are searched in a narrower box than their terms allow.
 _LENGTHS = (math.log(0.01), math.log(100.0))
 _BOX = {"lengthscale": _LENGTHS, "error_lengthscale": _LENGTHS, "error_scale": (-35.0, 20.0)}
 # Lengthscale, error lengthscale, error scale and gamma of the starts besides the model's present values.
 _STARTS = ((1.0, 1.0, 1e-4, 0.9), (0.5, 0.15, 1e-3, 0.3), (0.2, 1.0, 0.1, 0.7), (2.0, 0.4, 1e-6, 0.5))
-_RAW_REACH = 30.0  # a raw parameter beyond this only overflows
+_RAW_BOUNDS = (-30.0, 30.0)  # a raw parameter beyond these only overflows
 
 
 def newton_fit(likelihood: RestrictedLikelihood, present: Tensor, learned: Mapping[str, Any], nugget: float) -> Tensor:
-    """The best `theta` from several starts. `learned` says by name which entries may move."""
+    """The best `theta` from several starts. `learned` says by name which entries are optimised."""
     layout, root_d = likelihood.covariance.layout, likelihood.covariance.d**0.5
     free = layout.vector(learned, present).bool()
     box = {name: parameter.bounds for name, parameter in layout.parameters.items()}
@@ -33,8 +33,13 @@ def newton_fit(likelihood: RestrictedLikelihood, present: Tensor, learned: Mappi
     bounds = lower.minimum(present), upper.maximum(present)  # so that a fit never ends below its start
     starts = [present]
     for length, error_length, scale, gamma in _STARTS:
-        guess = {"lengthscale": length * root_d, "error_lengthscale": error_length * root_d}
-        guess |= {"error_scale": scale, "gamma": gamma / (1 - gamma), "nugget": scale}
+        guess = {
+            "lengthscale": length * root_d,
+            "error_lengthscale": error_length * root_d,
+            "error_scale": scale,
+            "gamma": gamma / (1 - gamma),
+            "nugget": scale,
+        }
         start = layout.vector(guess, present, default=1.0).log()
         if "custom" in layout:
             start[layout["custom"].start] = math.log(scale)  # the output scale comes first
@@ -52,31 +57,32 @@ def newton_fit(likelihood: RestrictedLikelihood, present: Tensor, learned: Mappi
 def restricted_loss(covariance: Tensor, runs: Runs) -> Tensor:
     """The negative restricted log likelihood for an `n x n` covariance with its noise, for autograd to follow."""
     kriging = Kriging(robust_cholesky(covariance)[0], runs.basis, runs.y)
-    freedom = len(runs.y) - runs.basis.shape[1]
-    return 0.5 * (kriging.residual.square().sum() + kriging.log_determinant() + freedom * math.log(2 * math.pi))
+    degrees_of_freedom = len(runs.y) - runs.basis.shape[1]
+    constant = degrees_of_freedom * math.log(2 * math.pi)
+    return 0.5 * (kriging.residual.square().sum() + kriging.log_determinant() + constant)
 
 
 def gradient_fit(
-    model: torch.nn.Module, log_density: Callable[[], Tensor], starts: Sequence[Callable[[], Any]]
+    model: torch.nn.Module, log_density: Callable[[], Tensor], restarts: Sequence[Callable[[], None]]
 ) -> None:
-    """Leave a model at the best end of a climb from each start, each of which sets its parameters."""
-    parameters, bounds = get_parameters_and_bounds(model, requires_grad=True, default_bounds=(-_RAW_REACH, _RAW_REACH))
+    """Maximise `log_density` by L-BFGS-B from the present parameters and after each restart, and keep the best."""
+    parameters, bounds = get_parameters_and_bounds(model, requires_grad=True, default_bounds=_RAW_BOUNDS)
     if not parameters:
         return
-    bounds = dict.fromkeys(parameters, (-_RAW_REACH, _RAW_REACH)) | bounds
+    bounds = dict.fromkeys(parameters, _RAW_BOUNDS) | bounds
 
     def closure() -> tuple[Tensor, Sequence[Tensor]]:
         with torch.enable_grad():
             loss = -log_density()
             return loss, torch.autograd.grad(loss, list(parameters.values()), materialize_grads=True)
 
-    ends = []
-    for start in starts:
-        start()
+    optima = []
+    for restart in (lambda: None, *restarts):
+        restart()
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a line search that rounding ends is as good an end as any
+            warnings.simplefilter("ignore")  # a line search that fails from rounding has converged well enough
             result = scipy_minimize(closure, parameters, bounds)
-        ends.append((result.fval, [parameter.detach().clone() for parameter in parameters.values()]))
-    _, values = min(ends, key=lambda end: end[0] if math.isfinite(end[0]) else math.inf)
+        optima.append((result.fval, [parameter.detach().clone() for parameter in parameters.values()]))
+    _, values = min(optima, key=lambda optimum: optimum[0] if math.isfinite(optimum[0]) else math.inf)
     for parameter, value in zip(parameters.values(), values, strict=True):
         parameter.data.copy_(value)

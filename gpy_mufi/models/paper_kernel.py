@@ -1,4 +1,4 @@
-"""The paper's covariance as a GPyTorch kernel, and the reading of one that a user may have changed."""
+"""The paper's covariance as a GPyTorch kernel, and a view of that kernel which follows a user's changes to it."""
 
 import copy
 import math
@@ -12,37 +12,52 @@ from torch.nn.utils import parameters_to_vector
 from gpy_mufi.kernels.correlation import GaussianKernel, ProductMaternKernel, input_kernel, log_constraint
 from gpy_mufi.kernels.fidelity import LiftedBrownianKernel
 
-_FIRST_LENGTHSCALE, _FIRST_ERROR_SCALE = 0.5, 0.01  # in the model's units, until a fit
-_INSIDE = 1e-6  # a value is kept this share inside its constraint, whose ends have no raw value
+# In the model's units, until the first fit:
+_INITIAL_LENGTHSCALE = 0.5
+_INITIAL_ERROR_SCALE = 0.01
+_CONSTRAINT_MARGIN = 1e-6  # a value is kept this fraction inside its constraint, whose ends have no raw value
 
 
 def paper_kernel(
-    family: str, d: int, order: Tensor, gamma: float | None, own_input: Kernel | None, own_fidelity: Kernel | None
+    family: str,
+    d: int,
+    order: Tensor,
+    gamma: float | None,
+    custom_input_kernel: Kernel | None,
+    custom_fidelity_kernel: Kernel | None,
 ) -> Kernel:
-    """`variance · (R + R · K)` on scaled rows."""
-
-    def over_inputs() -> Kernel:
-        if own_input is None:
-            kernel = input_kernel(family, d).double()
-            kernel.raw_lengthscale.data.fill_(math.log(_FIRST_LENGTHSCALE))
-            return kernel
-        if own_input.active_dims is not None or own_input.batch_shape:
-            raise ValueError("input_kernel sees all the inputs, so it can have neither active_dims nor a batch shape.")
-        kernel = copy.deepcopy(own_input)
-        kernel.active_dims = torch.arange(d)
-        return kernel
-
-    covariance, columns = over_inputs(), torch.arange(d, d + len(order))
-    if own_fidelity is not None:
-        _check_fidelity_kernel(own_fidelity, order, gamma)
-        along: Kernel = ScaleKernel(own_fidelity, outputscale_constraint=log_constraint(), active_dims=columns)
-    elif len(order):
-        along = LiftedBrownianKernel(order, active_dims=columns)
-        along.scale, along.gamma = _FIRST_ERROR_SCALE, 0.5 if gamma is None else gamma
-        along.raw_gamma.requires_grad_(gamma is None)
+    """The kernel `variance · (R + R · K)` on scaled rows, with `R` over the inputs and `K` over the fidelities."""
+    covariance = _input_kernel(family, d, custom_input_kernel)
+    if custom_fidelity_kernel is not None:
+        _check_fidelity_kernel(custom_fidelity_kernel, order, gamma)
     if len(order):
-        covariance = AdditiveKernel(covariance, ProductKernel(over_inputs(), along))
+        fidelity_kernel = _fidelity_kernel(d, order, gamma, custom_fidelity_kernel)
+        error = ProductKernel(_input_kernel(family, d, custom_input_kernel), fidelity_kernel)
+        covariance = AdditiveKernel(covariance, error)
     return ScaleKernel(covariance, outputscale_constraint=log_constraint())
+
+
+def _input_kernel(family: str, d: int, custom: Kernel | None) -> Kernel:
+    if custom is None:
+        kernel = input_kernel(family, d).double()
+        kernel.raw_lengthscale.data.fill_(math.log(_INITIAL_LENGTHSCALE))
+        return kernel
+    if custom.active_dims is not None or custom.batch_shape:
+        raise ValueError("input_kernel sees all the inputs, so it can have neither active_dims nor a batch shape.")
+    kernel = copy.deepcopy(custom)
+    kernel.active_dims = torch.arange(d)
+    return kernel
+
+
+def _fidelity_kernel(d: int, order: Tensor, gamma: float | None, custom: Kernel | None) -> Kernel:
+    columns = torch.arange(d, d + len(order))
+    if custom is not None:
+        return ScaleKernel(custom, outputscale_constraint=log_constraint(), active_dims=columns)
+    kernel = LiftedBrownianKernel(order, active_dims=columns)
+    kernel.scale = _INITIAL_ERROR_SCALE
+    kernel.gamma = 0.5 if gamma is None else gamma
+    kernel.raw_gamma.requires_grad_(gamma is None)
+    return kernel
 
 
 def _check_fidelity_kernel(kernel: Kernel, order: Tensor, gamma: float | None) -> None:
@@ -54,8 +69,8 @@ def _check_fidelity_kernel(kernel: Kernel, order: Tensor, gamma: float | None) -
         raise ValueError("fidelity_kernel must vanish at t = 0, where there is no error, and have no batch shape.")
 
 
-class Handle(NamedTuple):
-    """A positive hyperparameter, as an attribute of a module that keeps it as `raw_<name>`."""
+class PositiveParameter(NamedTuple):
+    """A positive hyperparameter of a GPyTorch module, which stores it as `raw_<name>`."""
 
     module: Any
     name: str
@@ -64,91 +79,107 @@ class Handle(NamedTuple):
     def raw(self) -> Tensor:
         return getattr(self.module, f"raw_{self.name}")
 
+    @property
+    def _constraint(self) -> Any:
+        return self.module.constraint_for_parameter_name(f"raw_{self.name}")
+
     def get(self) -> Tensor:
         return getattr(self.module, self.name).flatten()
 
     def set(self, value: Tensor, clamp: bool = False) -> None:
-        constraint = self.module.constraint_for_parameter_name(f"raw_{self.name}")
+        """Set it in float64, which GPyTorch's setter does not. `clamp` moves a value inside its constraint."""
+        constraint = self._constraint
         if constraint is None:
             self.raw.data.copy_(value.log().view_as(self.raw))
             return
-        inside = value.clamp(constraint.lower_bound * (1 + _INSIDE), constraint.upper_bound * (1 - _INSIDE))
-        if not clamp and not ((constraint.lower_bound <= value) & (value <= constraint.upper_bound)).all():
+        lower, upper = constraint.lower_bound, constraint.upper_bound
+        if not clamp and not ((lower <= value) & (value <= upper)).all():
             raise ValueError(f"The {self.name} {value.tolist()}, in the model's units, breaks its constraint.")
+        inside = value.clamp(lower * (1 + _CONSTRAINT_MARGIN), upper * (1 - _CONSTRAINT_MARGIN))
         self.raw.data.copy_(constraint.inverse_transform(inside).view_as(self.raw))
 
     @property
-    def is_free(self) -> bool:
-        """Whether no more than positivity constrains it."""
-        constraint = self.module.constraint_for_parameter_name(f"raw_{self.name}")
+    def is_unbounded(self) -> bool:
+        """Whether it has no constraint other than positivity."""
+        constraint = self._constraint
         return constraint is None or bool((constraint.lower_bound == 0).all() and constraint.upper_bound.isinf().all())
 
 
-class Reading:
-    """What a `covar_module` holds of the paper's form.
+class PaperKernelView:
+    """The parts of a `covar_module` that still have the form of `paper_kernel`.
 
     Attributes:
-        handles: Those of the paper's positive hyperparameters that it has.
-        along: The kernel over the fidelities, if it has one.
-        family: Of its kernels over the inputs. It is None unless the fast algebra gives just what the module does.
+        parameters: Those of the paper's positive hyperparameters that it has, by name.
+        fidelity_kernel: The kernel over the fidelities, or None.
+        family: That of the kernels over the inputs. It is None unless `gpy_mufi.kriging` has terms that give exactly
+            this covariance.
     """
 
     def __init__(self, module: Kernel, d: int, m: int) -> None:
-        self.handles: dict[str, Handle] = {}
-        self.along: Any = None
+        self.parameters: dict[str, PositiveParameter] = {}
+        self.fidelity_kernel: Any = None
         self.family: str | None = None
         if type(module) is not ScaleKernel or module.batch_shape:
             return
-        self.handles["variance"], base = Handle(module, "outputscale"), module.base_kernel
-        over_inputs = {"lengthscale": base}
+        self.parameters["variance"] = PositiveParameter(module, "outputscale")
+        base: Any = module.base_kernel
+        input_kernels = {"lengthscale": base}
         if m:
-            error = base.kernels[1] if _is_pair(base, AdditiveKernel) else None
-            if not _is_pair(error, ProductKernel) or not _acts_on(error.kernels[1], range(d, d + m)):  # type: ignore[union-attr]
+            if not _is_pair(base, AdditiveKernel) or not _is_pair(base.kernels[1], ProductKernel):
                 return
-            over_inputs = {"lengthscale": base.kernels[0], "error_lengthscale": error.kernels[0]}  # type: ignore[union-attr]
-            self.along = error.kernels[1]  # type: ignore[union-attr]
-        self.handles |= {name: Handle(k, "lengthscale") for name, k in over_inputs.items() if k.has_lengthscale}
+            solution, (error, fidelity_kernel) = base.kernels[0], base.kernels[1].kernels
+            if not _acts_on(fidelity_kernel, range(d, d + m)):
+                return
+            input_kernels = {"lengthscale": solution, "error_lengthscale": error}
+            self.fidelity_kernel = fidelity_kernel
+        for name, kernel in input_kernels.items():
+            if kernel.has_lengthscale:
+                self.parameters[name] = PositiveParameter(kernel, "lengthscale")
         if self.is_lifted_brownian:
-            self.handles["error_scale"] = Handle(self.along, "scale")
-        families = {_family(kernel, d) for kernel in over_inputs.values()}
-        plugged = (
-            type(self.along) is ScaleKernel and self.along(torch.zeros(1, d + m).to(module.outputscale)).to_dense() == 0
-        )
-        if len(families) == 1 and (not m or self.is_lifted_brownian or plugged):
+            self.parameters["error_scale"] = PositiveParameter(self.fidelity_kernel, "scale")
+
+        families = {_family(kernel, d) for kernel in input_kernels.values()}
+        origin = torch.zeros(1, d + m).to(module.outputscale)
+        is_custom_error = type(self.fidelity_kernel) is ScaleKernel and self.fidelity_kernel(origin).to_dense() == 0
+        if len(families) == 1 and (not m or self.is_lifted_brownian or is_custom_error):
             self.family = families.pop()
 
     @property
     def is_lifted_brownian(self) -> bool:
-        return type(self.along) is LiftedBrownianKernel
+        return type(self.fidelity_kernel) is LiftedBrownianKernel
 
-    def entries(self) -> dict[str, Tensor]:
-        """Of `theta`, by name."""
-        entries = {name: handle.get().log() for name, handle in self.handles.items()}
-        if self.is_lifted_brownian:
-            return entries | {"gamma": self.along.raw_gamma, "error_order": self.along.order.log1p()}
-        return entries if self.along is None else entries | {"custom": parameters_to_vector(self.along.parameters())}
+    def _custom_parameters(self) -> list[Tensor]:
+        return [] if self.fidelity_kernel is None else list(self.fidelity_kernel.parameters())
 
-    def learned(self) -> dict[str, Any]:
-        """Whether each of those entries may move."""
-        flags: dict[str, Any] = {name: handle.raw.requires_grad for name, handle in self.handles.items()}
+    def theta_entries(self) -> dict[str, Tensor]:
+        """The present hyperparameters as entries of `theta`, by name."""
+        entries = {name: parameter.get().log() for name, parameter in self.parameters.items()}
         if self.is_lifted_brownian:
-            return flags | {"gamma": self.along.raw_gamma.requires_grad}
-        parameters = () if self.along is None else self.along.parameters()
-        return flags | {"custom": [p.requires_grad for p in parameters for _ in range(p.numel())]}
+            entries["gamma"] = self.fidelity_kernel.raw_gamma
+            entries["error_order"] = self.fidelity_kernel.order.log1p()
+        elif self.fidelity_kernel is not None:
+            entries["custom"] = parameters_to_vector(self._custom_parameters())
+        return entries
+
+    def learned_entries(self) -> dict[str, Any]:
+        """Whether each of those entries is learned."""
+        learned: dict[str, Any] = {name: parameter.raw.requires_grad for name, parameter in self.parameters.items()}
+        if self.is_lifted_brownian:
+            learned["gamma"] = self.fidelity_kernel.raw_gamma.requires_grad
+        else:
+            learned["custom"] = [raw.requires_grad for raw in self._custom_parameters() for _ in range(raw.numel())]
+        return learned
 
     def assign(self, entries: dict[str, Tensor]) -> None:
         """Set the module from entries of `theta`, as nearly as its constraints allow."""
-        for name, handle in self.handles.items():
-            if handle.raw.requires_grad:
-                handle.set(entries[name].exp(), clamp=True)
+        for name, parameter in self.parameters.items():
+            if parameter.raw.requires_grad:
+                parameter.set(entries[name].exp(), clamp=True)
         if self.is_lifted_brownian:
-            self.along.raw_gamma.data.copy_(entries["gamma"].squeeze())
-        elif self.along is not None:
-            parameters = list(self.along.parameters())
-            for parameter, value in zip(
-                parameters, entries["custom"].split([p.numel() for p in parameters]), strict=True
-            ):
-                parameter.data.copy_(value.view_as(parameter))
+            self.fidelity_kernel.raw_gamma.data.copy_(entries["gamma"].squeeze())
+        elif raws := self._custom_parameters():
+            for raw, value in zip(raws, entries["custom"].split([raw.numel() for raw in raws]), strict=True):
+                raw.data.copy_(value.view_as(raw))
 
 
 def _is_pair(kernel: Any, kind: type[Any]) -> bool:

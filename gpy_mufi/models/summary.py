@@ -1,7 +1,9 @@
 """A fit in plain words and the user's units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from gpy_mufi.diagnostics import Diagnostic
 
 _RAGGED, _PERSISTENT = 0.4, 0.6  # between these, gamma is as good as Brownian motion's 0.5
 
@@ -12,11 +14,11 @@ class Summary:
 
     Attributes:
         output: The output's name.
-        runs: Their number.
-        warnings: Why the exact solution may be a guess.
+        runs: The number of runs.
+        warnings: The `diagnostics` as text, each with its remedy.
         rmse: The estimated RMSE at t = 0, over the box of inputs.
         order: Each fidelity's order and its standard deviation, which is 0 for a given order. NaN without convergence.
-        gamma: That of the rough error, or None without one.
+        gamma: The roughness parameter of the lifted Brownian error, or None without one.
         kernel: The kernel family.
         lengthscale: Of the exact solution, for each input in its units. On a log scale, in natural logarithms.
         noise: The standard deviation of a run's noise, known or learned. It is 0 for a deterministic solver.
@@ -24,6 +26,13 @@ class Summary:
         parts: How many additive parts the solution has. Of several, `lengthscale` holds the shortest.
         scale: `log` if the errors and the noise are of the logarithm. Otherwise None: they are in the user's units.
         discretisation_error: The root mean square, over the inputs, of the error that the solver has left at `t`.
+        diagnostics: Why the exact solution may be a guess, which runs are outliers, and other findings.
+
+    Example:
+        >>> from gpy_mufi import fit_surrogate
+        >>> summary = fit_surrogate([[0.4], [0.2], [0.1], [0.05]], [1.16, 1.04, 1.01, 1.0025]).summary()
+        >>> round(summary.order["t"][0], 1), round(summary.discretisation_error, 4)
+        (2.0, 0.0025)
     """
 
     output: str
@@ -39,9 +48,10 @@ class Summary:
     discretisation_error: float
     parts: int = 1
     scale: str | None = None
+    diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
 
     def size(self, error: float) -> str:
-        """An error in words. On a log scale it is a share of the value."""
+        """An error as text. On a log scale it is a percentage of the value."""
         return f"{100 * error:.2g}% of the value" if self.scale == "log" else f"{error:.2g}"
 
     def facts(self) -> list[tuple[str, str]]:
@@ -49,26 +59,26 @@ class Summary:
         return self.findings() + self.details()
 
     def findings(self) -> list[tuple[str, str]]:
-        """The first lines, on the solver."""
+        """The lines about the solver: its errors, orders and noise."""
         facts = [("Estimated RMSE of the exact solution", self.size(self.rmse))]
         if self.t:
             at = ", ".join(f"{name} = {value:.4g}" for name, value in self.t.items())
             facts.append((f"Discretisation error at {at}", self.size(self.discretisation_error)))
-        for name, (mean, std) in self.order.items():
-            value = f"{mean:.2f} ± {std:.2f}" if std > 0 else f"{mean:.3g} (given)" if std == 0 else f"about {mean:.1f}"
-            facts.append((f"Order in {name}", "no convergence" if math.isnan(mean) else value))
+        facts += [(f"Order in {name}", _describe_order(*estimate)) for name, estimate in self.order.items()]
         if self.noise:
             facts.append(("Noise of a run", self.size(self.noise)))
         return facts
 
     def details(self) -> list[tuple[str, str]]:
-        """The lines that follow those, on the model itself."""
+        """The lines about the model: its kernel and hyperparameters."""
         facts = []
         if self.gamma is not None:
-            facts.append(("Gamma", f"{self.gamma:.2f}: {_in_words(self.gamma)}"))
+            facts.append(("Gamma", f"{self.gamma:.2f}: {_describe_gamma(self.gamma)}"))
         facts += [(f"Lengthscale of {name}", f"{value:.3g}") for name, value in self.lengthscale.items()]
         if self.lengthscale:
-            facts.append(("Kernel", self.kernel + f", in {self.parts} additive parts" * (self.parts > 1)))
+            facts.append(
+                ("Kernel", f"{self.kernel}, in {self.parts} additive parts" if self.parts > 1 else self.kernel)
+            )
         return facts
 
     def __str__(self) -> str:
@@ -77,7 +87,15 @@ class Summary:
         return "\n".join(lines + [f"  {label:{width}}  {value}" for label, value in self.facts()])
 
 
-def _in_words(gamma: float) -> str:
+def _describe_order(mean: float, std: float) -> str:
+    if math.isnan(mean):
+        return "no convergence"
+    if math.isnan(std):
+        return f"about {mean:.1f}"
+    return f"{mean:.2f} ± {std:.2f}" if std > 0 else f"{mean:.3g} (given)"
+
+
+def _describe_gamma(gamma: float) -> str:
     if gamma < _RAGGED:
         return "the irregular part of the error is ragged, and a small change of mesh can reverse it"
     if gamma <= _PERSISTENT:

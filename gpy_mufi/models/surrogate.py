@@ -1,11 +1,14 @@
-"""The recommended model: it learns the order, sets wrong runs aside, and averages over what the runs leave open."""
+"""The recommended model: it learns the order, leaves out outliers, and averages over its hyperparameters."""
 
+import logging
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import Log, OutcomeTransform
+from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from gpy_mufi.inference.averaging import average
@@ -21,21 +24,54 @@ from gpy_mufi.kriging.covariance import Covariance
 from gpy_mufi.kriging.posterior import HyperparameterSamples
 from gpy_mufi.kriging.runs import Runs
 from gpy_mufi.kriging.trend import Trend
+from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.training_data import check_noise_choice, read_columns
+from gpy_mufi.spaces.columns import Spec
+from gpy_mufi.spaces.design_space import Features
+
+logger = logging.getLogger(__name__)
 
 Orders = float | Sequence[float | None] | Tensor | None
 
-_RESOLUTION = 0.01  # the members tell no smaller spread of the order
-_VARYING_BUFFERS = ("theta", "weights", "inflation", "modes", "aside")  # their shapes differ between fits
+_MIN_ORDER_STD = 0.01  # the few hyperparameter samples resolve no smaller spread of the order
+_OUTLIER_ROWS = "aside"  # the buffer's name in stored states
+_VARYING_BUFFERS = ("theta", "weights", "inflation", "modes", _OUTLIER_ROWS)  # their shapes differ between fits
 
 
 class Surrogate(KrigingModel):
-    """The model that `fit_surrogate` returns. It takes the same arguments, and `fit_gpytorch_mll` fits it too.
+    """The recommended multi-fidelity Gaussian process, unfitted. `fit_surrogate` builds one and fits it.
+
+        y(x, t) = solution(x) · (1 + Σ_j ratio_j t_j^order_j) + smooth error(x, t) + rough error(x, t)
+
+    The solution is a sum of up to three Gaussian processes. The smooth error falls as `t^order`, and the rough one has
+    the lifted Brownian kernel of `MuFiGP`. The kernel family and the number of parts are chosen by their Laplace
+    evidence, and the posterior averages over a few weighted hyperparameter samples that differ mainly in the order.
+
+    Build one yourself to fit it with `fit_gpytorch_mll`, to load a `state_dict`, or for Ax.
+
+    Args:
+        train_X: `n x (d + m)` inputs and fidelities.
+        train_Y: `n x 1` outputs.
+        train_Yvar: `n x 1` known noise variances. By default the solver is deterministic.
+        bounds, fidelity_features, log_features, inputs, constraints: The columns, as for `fit_surrogate`.
+        order, kernel, learn_noise, robust: What is known of the solver, as for `fit_surrogate`.
+        log_outputs: Whether the logarithm of the output is modelled.
+        input_transform, outcome_transform: BoTorch's transforms, as for `fit_surrogate`.
 
     Attributes:
-        trusted: Rows that the next fit keeps whatever they hold.
-        screens: Whether the fit looks for wrong runs and for divergence. A field's minor components do not.
+        trusted: Rows that the next fit never treats as outliers.
+        screens: Whether the fit tests for outliers and for divergence. A field's minor components do not.
+
+    Example:
+        >>> import torch
+        >>> from botorch.fit import fit_gpytorch_mll
+        >>> from gpy_mufi import PowerLawCost, RestrictedMarginalLogLikelihood, Surrogate, initial_design
+        >>> X = initial_design([[0.0, 0.25], [1.0, 1.0]], PowerLawCost(2.0), budget=50)
+        >>> model = Surrogate(X, torch.sin(3 * X[:, :1]) + 0.3 * X[:, 1:] ** 2)
+        >>> mll = fit_gpytorch_mll(RestrictedMarginalLogLikelihood(model.likelihood, model))
+        >>> round(float(model.order), 1)
+        2.0
     """
 
     given_order: Tensor
@@ -48,26 +84,25 @@ class Surrogate(KrigingModel):
     modes: Tensor
     diverging: Tensor
     searched: Tensor
-    aside: Tensor
     robust = True
     screens = True
     trusted: Sequence[int] = ()
-    _kept_attributes = ("output_name", "_num_base", "importance", "run_ids", "screens", "trusted")
+    _saved_attributes = ("output_name", "_num_base", "importance", "run_ids", "screens", "trusted")
 
     def __init__(
         self,
-        train_X: Any,
-        train_Y: Any,
-        train_Yvar: Any = None,
+        train_X: Data,
+        train_Y: Data,
+        train_Yvar: Data | None = None,
         *,
-        bounds: Any = None,
-        fidelity_features: Sequence[int | str] | None = None,
+        bounds: Data | None = None,
+        fidelity_features: Features | None = None,
         order: Orders = None,
         kernel: str | None = None,
         learn_noise: bool = False,
-        log_features: Sequence[int | str] = (),
+        log_features: Features = (),
         robust: bool = True,
-        inputs: Mapping[str, Any] | None = None,
+        inputs: Mapping[str, Spec] | None = None,
         constraints: Sequence[str] | None = None,
         log_outputs: bool = False,
         input_transform: InputTransform | None = None,
@@ -75,41 +110,38 @@ class Surrogate(KrigingModel):
     ) -> None:
         if log_outputs and outcome_transform is not None:
             raise ValueError("log_outputs is an outcome transform too. Give one or the other.")
-        X, domain = read_columns(train_X, bounds, fidelity_features, log_features, inputs, constraints)
-        transform = Log() if log_outputs else outcome_transform
-        super().__init__(
-            X, train_Y, train_Yvar, domain, Trend(), input_transform=input_transform, outcome_transform=transform
-        )
         if kernel not in (None, *FAMILIES):
             raise ValueError(f"kernel must be one of {', '.join(FAMILIES)}, or None to learn it, not {kernel!r}.")
+        check_noise_choice(train_Yvar, learn_noise)
+        X, domain = read_columns(train_X, bounds, fidelity_features, log_features, inputs, constraints)
+        transform = Log() if log_outputs else outcome_transform
+        super().__init__(X, train_Y, train_Yvar, domain, Trend(), input_transform, transform)
         if any(parameter.requires_grad for parameter in domain.parameters()):
             raise ValueError("This input_transform has parameters to learn. Use MuFiGP, or call requires_grad_(False).")
-        check_noise_choice(train_Yvar, learn_noise)
-        self._families, self._noisy, self.robust = FAMILIES if kernel is None else (kernel,), learn_noise, robust
-        y, m = self.train_targets, domain.m
-        self.register_buffer("given_order", _given_orders(order, m).to(y))
+        self._families = FAMILIES if kernel is None else (kernel,)
+        self._noisy = learn_noise  # the noise is learned as the nugget, so the likelihood has none
+        self.robust = robust
+
+        y = self.train_targets
+        self.register_buffer("given_order", _given_orders(order, domain.m).to(y))
         self.register_buffer("family", torch.tensor(FAMILIES.index(self._families[0]), device=y.device))
-        self._register_plain_structure()
+        for name, value in self._simplest_structure().items():
+            self.register_buffer(name, value)
         theta = Prior(self.covariance(), y).centre[None]
         self.register_buffer("theta", theta)
         self.register_buffer("weights", y.new_ones(1))
         self.register_buffer("inflation", y.new_ones(1))
         self.register_buffer("modes", theta.clone())
-        self.register_buffer("diverging", y.new_zeros(m, dtype=torch.bool))
+        self.register_buffer("diverging", y.new_zeros(domain.m, dtype=torch.bool))
         self.register_buffer("searched", y.new_zeros((), dtype=torch.long))
 
-    def _plain_structure(self) -> dict[str, Tensor]:
-        """One part, no proportional error and no outliers, which is all that release 0.1.0 knew."""
+    def _simplest_structure(self) -> dict[str, Tensor]:
+        """The buffers for one part, no proportional error and no outliers. States of release 0.1.0 lack them."""
         return {
             "parts": self.family.new_ones(()),
             "proportional": self.family.new_zeros((), dtype=torch.bool),
-            "aside": self.family.new_zeros(0),
+            _OUTLIER_ROWS: self.family.new_zeros(0),
         }
-
-    def _register_plain_structure(self) -> None:
-        for name, value in self._plain_structure().items():
-            if name not in self._buffers:
-                self.register_buffer(name, value)
 
     @property
     def kernel(self) -> str:
@@ -118,107 +150,139 @@ class Surrogate(KrigingModel):
 
     @property
     def order(self) -> Tensor:
-        """The convergence order of each fidelity: the given one, or the posterior mean. NaN if there is none."""
+        """The `m` convergence orders: the given ones, or the posterior means. NaN where the runs do not converge."""
         return self._order_estimate()[0]
 
     @property
     def order_std(self) -> Tensor:
-        """Its standard deviation, which is 0 for a given order."""
+        """The standard deviation of each order, which is 0 for a given one."""
         return self._order_estimate()[1]
 
     @property
     def outliers(self) -> list[int]:
-        """The rows of `train_X` that the fit has set aside as wrong."""
-        return self.aside.tolist()
+        """The rows of `train_X` that the fit has left out as outliers."""
+        return getattr(self, _OUTLIER_ROWS).tolist()
+
+    def _set_outliers(self, rows: Sequence[int]) -> None:
+        setattr(self, _OUTLIER_ROWS, self.family.new_tensor(sorted(rows)))
 
     @property
     def deterministic(self) -> bool:
         return super().deterministic and not self._noisy
 
-    def _structure(self) -> Structure:
-        return Structure(self.kernel, int(self.parts), bool(self.proportional))
-
     def covariance(self) -> Covariance:
-        return self._structure().covariance(self.domain.kernel_spec(self.kernel))
+        structure = Structure(self.kernel, int(self.parts), bool(self.proportional))
+        return structure.covariance(self.domain.kernel_spec(self.kernel))
 
     def hyperparameter_samples(self) -> HyperparameterSamples:
         return HyperparameterSamples(self.theta, self.weights, self.inflation)
 
     def fit_state(self) -> FitState | None:
-        """Where the last fit ended, or None before the first."""
+        """Where the last fit ended, for a warm start. None before the first fit."""
         if not self.searched:
             return None
-        family, parts, proportional = self._structure()
-        modes, set_aside = self.modes.tolist(), self.train_targets[..., self.outliers].flatten().tolist()
-        return FitState(family, modes, self.diverging.tolist(), int(self.searched), parts, proportional, set_aside)
+        return FitState(
+            family=self.kernel,
+            modes=self.modes.tolist(),
+            diverging=self.diverging.tolist(),
+            searched=int(self.searched),
+            parts=int(self.parts),
+            proportional=bool(self.proportional),
+            outlier_values=self.train_targets[..., self.outliers].flatten().tolist(),
+        )
 
-    def custom_fit(self, mll: Any, **ignored: Any) -> Any:
+    def fit_state_json(self) -> dict[str, Any]:
+        """The `fit_state` of a fitted model, as a journal stores it."""
+        state = self.fit_state()
+        return {} if state is None else state.to_json()
+
+    def custom_fit(self, mll: MarginalLogLikelihood, **ignored: Any) -> MarginalLogLikelihood:
         self.refit(self.fit_state())
         return mll.eval()
 
     @torch.no_grad()
     def refit(self, earlier: FitState | None = None, excluded: Sequence[int] = ()) -> None:
-        """Fit the parameters to the runs, from scratch or from where an `earlier` fit ended.
+        """Fit the structure and the hyperparameters to the runs.
 
-        The `excluded` rows are set aside whatever they hold.
+        Args:
+            earlier: The `fit_state` of an earlier fit to most of these runs. By default the fit starts from scratch.
+            excluded: Rows that are treated as outliers whatever they hold.
         """
-        if self.batch_shape:
-            raise ValueError("This needs a model without batch dimensions, not a batch of fantasy models.")
-        z, y = self.domain(self.train_inputs[0]), self.train_targets
+        self._require_no_batch()
+        z, y = self.domain(self.train_rows), self.train_targets
         runs = Runs(z, y, self._known_noise, self.trend.basis(z, self._trend_order()))
-        trusted, rows = torch.full_like(y, not (self.robust and self.screens), dtype=torch.bool), runs.canonical_order()
-        trusted[list(self.trusted)] = True
+        rows = runs.canonical_order()
         rows = rows[~torch.isin(rows, rows.new_tensor(excluded))]
-        assumptions = Assumptions(self.given_order, self._noisy, converges=not self.screens)
-        robust_fit = RobustFit(
-            StructureSearch(self.domain.kernel_spec(self.kernel), assumptions, self._families),
-            runs.select(rows),
-            trusted[rows],
-        )
-        state, fit, aside, self.output_offset, self.output_scale = robust_fit(earlier)
+        trusted = torch.full_like(y, not (self.robust and self.screens), dtype=torch.bool)
+        trusted[list(self.trusted)] = True
 
+        assumptions = Assumptions(self.given_order, self._noisy, converges=not self.screens)
+        search = StructureSearch(self.domain.kernel_spec(self.kernel), assumptions, self._families)
+        state, fit, is_outlier, offset, scale = RobustFit(search, runs.select(rows), trusted[rows])(earlier)
+
+        self.output_offset, self.output_scale = offset, scale
         self.theta, self.weights, self.inflation = average(fit.posterior, fit.modes, state.diverging)
-        self.modes, self._num_base = fit.modes.theta, len(y)
-        self.aside = torch.cat([rows[aside], rows.new_tensor(excluded)]).sort().values
-        plain = state._asdict() | {"family": FAMILIES.index(state.family)}
-        for name in ("family", "parts", "proportional", "diverging", "searched"):
-            setattr(self, name, getattr(self, name).new_tensor(plain[name]))
+        self.modes = fit.modes.theta
+        self.family = self.family.new_tensor(FAMILIES.index(state.family))
+        self.parts = self.parts.new_tensor(state.parts)
+        self.proportional = self.proportional.new_tensor(state.proportional)
+        self.diverging = self.diverging.new_tensor(state.diverging)
+        self.searched = self.searched.new_tensor(state.searched)
+        self._set_outliers([*rows[is_outlier].tolist(), *excluded])
+        self._num_base = len(y)
         self.eval()
+        logger.info(
+            "Fitted %s to %d runs: kernel %s, parts %d, outliers %s, diverging %s.",
+            self.output_name,
+            len(y),
+            state.family,
+            state.parts,
+            [self.run_name(row) for row in self.outliers],
+            [name for name, diverges in zip(self.fidelity_names, state.diverging, strict=True) if diverges],
+        )
 
     def set_train_data(self, inputs: Any = None, targets: Tensor | None = None, strict: bool = True) -> None:
-        """Replace the runs, and keep the bounds and hyperparameters. A run stays aside only if it keeps its row."""
-        old_X, old_y = self.train_inputs[0], self.train_targets
+        """Replace the runs, and keep the bounds and hyperparameters. A row stays an outlier only if it is unchanged."""
+        old_X, old_y = self.train_rows, self.train_targets
         super().set_train_data(inputs, targets, strict)
-        X, y = self.train_inputs[0], self.train_targets
+        X, y = self.train_rows, self.train_targets
 
         def unchanged(rows: Sequence[int]) -> list[int]:
             return [i for i in rows if i < len(y) and X[i].equal(old_X[..., i, :]) and y[i].equal(old_y[..., i])]
 
-        self.aside, self.trusted = self.aside.new_tensor(unchanged(self.outliers)), unchanged(self.trusted)
+        self._set_outliers(unchanged(self.outliers))
+        self.trusted = unchanged(self.trusted)
 
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
-        orders, learned = leading_orders(self.process().posterior), self.given_order == 0
+        orders, is_learned = leading_orders(self.process().posterior), self.given_order == 0
         mean = self.weights @ orders
-        std = (self.weights @ (orders - mean) ** 2).sqrt().clamp_min(_RESOLUTION)
-        mean = torch.where(learned, mean, self.given_order).masked_fill(self.diverging, torch.nan)
-        # Once one fidelity diverges, the members no longer differ in the others' orders.
-        return mean, torch.where(learned, std.masked_fill(self.diverging.any(), torch.nan), 0.0)
+        std = (self.weights @ (orders - mean) ** 2).sqrt().clamp_min(_MIN_ORDER_STD)
+        mean = torch.where(is_learned, mean, self.given_order).masked_fill(self.diverging, torch.nan)
+        # Once one fidelity diverges, the samples no longer differ in the others' orders.
+        return mean, torch.where(is_learned, std.masked_fill(self.diverging.any(), torch.nan), 0.0)
 
     def _diverging(self) -> list[bool]:
         return self.diverging.tolist()
 
-    def _options(self) -> dict[str, Any]:
-        kernel, space = self._families[0] if len(self._families) == 1 else None, self.domain.given_space
-        options: dict[str, Any] = {"order": [order or None for order in self.given_order.tolist()], "kernel": kernel}
-        options |= {"learn_noise": self._noisy, "robust": self.robust}
-        return options | ({"inputs": space.specs, "constraints": [c.text for c in space.constraints]} if space else {})
+    def _saved_options(self) -> dict[str, Any]:
+        options: dict[str, Any] = {
+            "order": [order or None for order in self.given_order.tolist()],
+            "kernel": self._families[0] if len(self._families) == 1 else None,
+            "learn_noise": self._noisy,
+            "robust": self.robust,
+        }
+        space = self.domain.space
+        if space.is_described:
+            options["inputs"] = space.input_specs
+            options["constraints"] = [constraint.text for constraint in space.constraints]
+        return options
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
         if prefix + "theta" in state_dict:
-            for name, value in self._plain_structure().items():
+            for name, value in self._simplest_structure().items():
                 state_dict.setdefault(prefix + name, value)
-            if (state_dict[prefix + "aside"] >= self.train_targets.shape[-1]).any():
-                raise ValueError("The state sets aside runs that this model lacks. Build it with the same runs.")
+            if (state_dict[prefix + _OUTLIER_ROWS] >= self.train_targets.shape[-1]).any():
+                raise ValueError("The state has outliers in rows that this model lacks. Build it with the same runs.")
         for name in _VARYING_BUFFERS:
             if prefix + name in state_dict:
                 setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))
@@ -226,7 +290,29 @@ class Surrogate(KrigingModel):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        self._register_plain_structure()
+        for name, value in self._simplest_structure().items():
+            if name not in self._buffers:
+                self.register_buffer(name, value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The arguments of `Surrogate` that all outputs of a study, or all components of a field, have in common."""
+
+    bounds: Data | None = None
+    fidelity_features: Features | None = None
+    log_features: Features = ()
+    inputs: Mapping[str, Spec] | None = None
+    constraints: Sequence[str] | None = None
+    order: Orders = None
+    kernel: str | None = None
+    learn_noise: bool = False
+    robust: bool = True
+    input_transform: InputTransform | None = None
+
+    def model(self, train_X: Data, train_Y: Data, train_Yvar: Data | None = None, **of_output: Any) -> Surrogate:
+        """An unfitted model of one output, which may have `log_outputs` or an `outcome_transform` of its own."""
+        return Surrogate(train_X, train_Y, train_Yvar, **vars(self), **of_output)
 
 
 def _given_orders(order: Any, m: int) -> Tensor:
@@ -235,8 +321,9 @@ def _given_orders(order: Any, m: int) -> Tensor:
         return torch.zeros(0, dtype=torch.float64)
     if isinstance(order, str):
         raise ValueError(f"order must be a number, or None to learn it, not {order!r}.")
-    entries = list(order) if isinstance(order, list | tuple) else [order] if order is None else order
-    if not isinstance(entries, list):
-        return positive("order", entries, m).clone()
-    unknown = torch.tensor([entry is None for entry in entries])
-    return positive("order", [1.0 if entry is None else entry for entry in entries], m).masked_fill(unknown, 0.0)
+    if order is None:
+        order = [None]
+    if not isinstance(order, list | tuple):
+        return positive("order", order, m).clone()
+    is_learned = torch.tensor([entry is None for entry in order])
+    return positive("order", [1.0 if entry is None else entry for entry in order], m).masked_fill(is_learned, 0.0)

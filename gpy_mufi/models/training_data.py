@@ -7,56 +7,58 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpy_mufi.checks import check_size, require_choice
+from gpy_mufi.checks import check_size
 from gpy_mufi.kriging.trend import Trend
-from gpy_mufi.models.arrays import as_float64, by_name, labels_of
-from gpy_mufi.models.domain import Domain, column_indices
-from gpy_mufi.spaces.design_space import DesignSpace
+from gpy_mufi.models.arrays import Data, as_float64, as_numpy, column_names_of, select_columns
+from gpy_mufi.models.domain import Domain
+from gpy_mufi.spaces.columns import Spec, read_input
+from gpy_mufi.spaces.design_space import DesignSpace, Features, column_indices
 
 
 def read_columns(
     train_X: Any,
-    bounds: Any,
-    fidelity_features: Sequence[int | str] | None,
-    log_features: Sequence[int | str],
-    inputs: Mapping[str, Any] | None,
-    constraints: Sequence[str] | None,
+    bounds: Data | None,
+    fidelity_features: Features | None,
+    log_features: Features,
+    inputs: Mapping[str, Spec] | None = None,
+    constraints: Sequence[str] | None = None,
 ) -> tuple[Tensor, Domain]:
-    """The runs' rows, and what their columns are. A data frame names them, and its text columns are categories."""
-    names = labels_of(train_X)
-    fidelities: Any = _numbered("fidelity_features", fidelity_features, names)
-    logs: Any = _numbered("log_features", log_features, names)
-    if names is not None and inputs is not None and fidelities is None:
-        fidelities = [i for i, name in enumerate(names) if name not in inputs]
-    given = dict(inputs or {})
+    """The runs' rows and their domain. A data frame or a dict names the columns, and its text is categorical."""
+    names = column_names_of(train_X)
     if names is not None:
-        texts = {name: list(train_X[name]) for name in names if name not in given and np.ndim(train_X[name]) == 1}
-        texts = {name: column for name, column in texts.items() if all(_is_label(value) for value in column)}
-        sizes = column_indices("fidelity_features", [-1] if fidelities is None else fidelities, len(names))
-        for name in (names[j] for j in sizes if names[j] in texts):
+        if fidelity_features is None:
+            fidelity_features = [-1] if inputs is None else [name for name in names if name not in inputs]
+        fidelities = [names[i] for i in column_indices("fidelity_features", fidelity_features, len(names), names)]
+        inputs = _with_text_columns(train_X, names, fidelities, inputs or {})
+        labels = {name: read_input(name, spec).labels for name, spec in inputs.items()}
+        train_X = select_columns("train_X", train_X, names, labels)
+        bounds = select_columns("bounds", bounds, names)
+    X = checked_rows(train_X)
+    box = as_numpy("bounds", torch.stack(X.aminmax(dim=0)) if bounds is None else bounds)
+    if box.ndim == 2 and box.shape[1] != X.shape[1]:
+        raise ValueError(f"train_X has {X.shape[1]} columns and bounds has {box.shape[1]}. Give bounds for each.")
+    domain = Domain(DesignSpace.from_bounds(box, fidelity_features, log_features, inputs, constraints, names), X.device)
+    return domain.checked("train_X", X), domain
+
+
+def _with_text_columns(
+    frame: Any, names: Sequence[str], fidelities: Sequence[str], inputs: Mapping[str, Spec]
+) -> dict[str, Spec]:
+    """The descriptions of the inputs, with one added for each other column that holds text."""
+    described = dict(inputs)
+    for name in names:
+        if name in inputs or np.ndim(frame[name]) != 1 or not all(map(_is_label, frame[name])):
+            continue
+        if name in fidelities:
             raise ValueError(
                 f"{name} is taken as a fidelity, but holds text. Name the right ones in fidelity_features."
             )
-        given |= {name: {"choices": list(dict.fromkeys(column))} for name, column in texts.items()}
-        train_X = by_name("train_X", train_X, names, DesignSpace(given), must_match=True)
-        bounds = None if bounds is None else by_name("bounds", bounds, names, None, must_match=True)
-    X = checked_rows(train_X)
-    bounds = torch.stack(X.aminmax(dim=0)) if bounds is None else as_float64("bounds", bounds)
-    space = None
-    if given or constraints:
-        if names is not None or inputs is None:
-            given = _all_inputs(given, names, bounds, fidelities, logs)
-        space = DesignSpace(given, constraints)
-        if names is None and fidelities is None:
-            fidelities = range(len(given), X.shape[1])
-    domain = Domain(bounds, fidelities, logs, space)
-    domain.given_names = names if names is None or len(names) == domain.d + domain.m else None
-    domain.check("train_X", X)
-    return X, domain
+        described[name] = {"choices": list(dict.fromkeys(frame[name]))}
+    return described
 
 
 def _is_label(value: Any) -> bool:
-    """Whether it is text that is no number."""
+    """Whether a value is text that does not read as a number."""
     try:
         float(value)
     except (TypeError, ValueError):
@@ -64,30 +66,8 @@ def _is_label(value: Any) -> bool:
     return False
 
 
-def _numbered(what: str, features: Any, names: list[str] | None) -> Any:
-    if names is None or not isinstance(features, list | tuple):
-        return features
-    for feature in (feature for feature in features if isinstance(feature, str)):
-        require_choice(f"column in {what}", feature, names)
-    return [names.index(feature) if isinstance(feature, str) else feature for feature in features]
-
-
-def _all_inputs(given: dict[str, Any], names: list[str] | None, bounds: Tensor, fidelities: Any, logs: Any) -> dict:
-    """In the order of the columns, with the bounds for those that are not described."""
-    width = bounds.shape[-1]
-    skipped = column_indices("fidelity_features", [-1] if fidelities is None else fidelities, width)
-    names, logs = names or Domain(bounds, skipped).names, column_indices("log_features", logs, width)
-    plain = {
-        name: {"bounds": bounds[:, i].tolist(), "scale": "log" if i in logs else "linear"}
-        for i, name in enumerate(names)
-        if i not in skipped
-    }
-    for name in given:
-        require_choice("input", name, plain)
-    return plain | given
-
-
-def checked_rows(train_X: Any) -> Tensor:
+def checked_rows(train_X: Data) -> Tensor:
+    """A float64 copy of `n x (d + m)` rows."""
     X = as_float64("train_X", train_X)
     if X.dim() != 2 or 0 in X.shape:
         raise ValueError(f"train_X must be n x (d + m), one row for each run, but has shape {tuple(X.shape)}.")
@@ -95,8 +75,8 @@ def checked_rows(train_X: Any) -> Tensor:
     return X.clone()
 
 
-def checked_outputs(train_Y: Any, X: Tensor) -> Tensor:
-    """`n` outputs in float64, on the device of the rows."""
+def checked_outputs(train_Y: Data, X: Tensor) -> Tensor:
+    """A float64 copy of `n` outputs, on the device of the rows."""
     y = as_float64("train_Y", train_Y, X.device)
     if y.shape not in ((len(X), 1), (len(X),)):
         raise ValueError(
@@ -106,7 +86,7 @@ def checked_outputs(train_Y: Any, X: Tensor) -> Tensor:
     return y.flatten().clone()
 
 
-def checked_noise(variances: Any, y: Tensor) -> Tensor:
+def checked_noise(variances: Data | None, y: Tensor) -> Tensor:
     """Known noise variances in the shape of `y`. None means that there is no noise."""
     if variances is None:
         return torch.zeros_like(y)
@@ -118,13 +98,15 @@ def checked_noise(variances: Any, y: Tensor) -> Tensor:
     return noise.reshape(y.shape).clone()
 
 
-def check_noise_choice(train_Yvar: Any, learn_noise: bool) -> None:
+def check_noise_choice(train_Yvar: Data | None, learn_noise: bool) -> None:
     if learn_noise and train_Yvar is not None:
         raise ValueError("Noise is either known or learned. Give train_Yvar or learn_noise, not both.")
 
 
 def check_trend(trend: Trend, X: Tensor, domain: Domain) -> None:
     """Refuse too few runs to estimate the trend and a variance."""
+    if not isinstance(trend, Trend):
+        raise ValueError(f"trend must be a Trend, such as Trend(degree=1), not {trend!r}.")
     terms, distinct = trend.size(domain.d, domain.m), len(X.detach().unique(dim=0))
     if distinct <= terms:
         remedy = "Add runs, or lower the trend's degrees" if terms > 1 else "Add runs"
@@ -134,7 +116,7 @@ def check_trend(trend: Trend, X: Tensor, domain: Domain) -> None:
 
 
 def check_rank(basis: Tensor) -> None:
-    """Refuse runs at which some of the trend's terms look the same."""
+    """Refuse runs at which the trend's terms are linearly dependent."""
     if basis.shape[1] > 1 and torch.linalg.matrix_rank(basis / basis.norm(dim=0).clamp_min(1e-300)) < basis.shape[1]:
         raise ValueError(
             "The runs cannot tell the trend's terms apart: an input takes too few values for the degree, or an error "

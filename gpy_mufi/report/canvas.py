@@ -7,14 +7,13 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from gpy_mufi.acquisition.search_space import Levels
-from gpy_mufi.campaign.space import describe_point
 from gpy_mufi.checks import require_choice
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.distribution import Prediction
-from gpy_mufi.models.domain import Domain
+from gpy_mufi.models.domain import Domain, Levels
 from gpy_mufi.report.results import typical_input
-from gpy_mufi.spaces.input import Input
+from gpy_mufi.spaces.columns import Column
+from gpy_mufi.spaces.design_space import describe_point
 
 LINE, ACCENT, GREY = "#1f5fa8", "#d1495b", "#6b7280"
 
@@ -45,7 +44,7 @@ def band(ax: Axes, position: Tensor, prediction: Prediction, label: str) -> None
 
 def title_with_point(ax: Axes, domain: Domain, x: Tensor) -> None:
     if domain.d:
-        names, values = [domain.names[i] for i in domain.inputs], domain.space.point(x).values()
+        names, values = [domain.space.names[i] for i in domain.input_columns], domain.space.input_point(x).values()
         ax.set_title(text("at " + describe_point(dict(zip(names, values, strict=True)))), fontsize=10)
 
 
@@ -67,11 +66,11 @@ class View:
             text(group[k]) if group else "" for group, k in ((inputs, self.i), (fidelities, self.j))
         )
         self.y_label = text(model.output_name)
-        self.at = typical_input(self.domain) if at is None else self.domain.points("x", at)[0]
+        self.at = typical_input(self.domain) if at is None else self.domain.checked_inputs(at)[0]
         self.kept = model.kept_rows()
         X = model.train_inputs[0].detach()[self.kept]
         self.runs_y = model.in_users_units(model.train_targets.detach())[self.kept]
-        self.runs_x, self.all_t = X[:, self.domain.inputs], X[:, self.domain.fidelities]
+        self.runs_x, self.all_t = X[:, self.domain.input_columns], X[:, self.domain.fidelity_columns]
         self.runs_t = self.all_t[:, self.j] if fidelities else None
 
     def need(self, inputs: bool = False, fidelities: bool = False) -> None:
@@ -81,12 +80,12 @@ class View:
             raise ValueError("This plot needs a model with a fidelity.")
 
     @property
-    def input(self) -> Input:
+    def input(self) -> Column:
         return list(self.domain.space.inputs.values())[self.i]
 
     def line(self, count: int) -> Tensor:
         """Up to `count x d` inputs across the box. An input that takes only some values gets those."""
-        values = np.unique(self.input.across(np.linspace(0, 1, count)))
+        values = np.unique(self.input.from_unit(np.linspace(0, 1, count)))
         x = self.at.repeat(len(values), 1)
         x[:, self.i] = torch.from_numpy(values).to(x)
         return x
@@ -96,8 +95,8 @@ class View:
 
     def levels(self, levels: Levels | None) -> Tensor | None:
         """The sizes that the chosen fidelity may take, if it takes only some."""
-        by_column = {column % len(self.domain.names): values for column, values in (levels or {}).items()}
-        values = by_column.get(self.domain.fidelities[self.j])
+        by_column = {column % len(self.domain.space.names): values for column, values in (levels or {}).items()}
+        values = by_column.get(self.domain.fidelity_columns[self.j])
         return None if values is None else torch.as_tensor(values, dtype=torch.float64).to(self.at).unique()
 
     def label_input(self, ax: Axes) -> None:

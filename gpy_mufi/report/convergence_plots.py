@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter, NullLocator
 from torch import Tensor
 
-from gpy_mufi.acquisition.search_space import Levels
+from gpy_mufi.models.domain import Levels
 from gpy_mufi.report.canvas import ACCENT, GREY, LINE, View, array, axes_or_new, band, title_with_point
 from gpy_mufi.report.results import classical, spread_of_inputs
 

@@ -9,13 +9,14 @@ import torch
 from gpy_mufi.acquisition.answer import rounded
 from gpy_mufi.acquisition.cost import PowerLawCost, cost_of
 from gpy_mufi.campaign import Campaign
-from gpy_mufi.campaign.space import describe_point
 from gpy_mufi.campaign.status import STOPS, Status
+from gpy_mufi.diagnostics import Diagnostic
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.base import KrigingModel
-from gpy_mufi.models.field_model import FieldModel
 from gpy_mufi.models.summary import Summary
 from gpy_mufi.report.results import classical, grid_series, kept_left_out, spread_of_inputs
-from gpy_mufi.spaces.input import Input
+from gpy_mufi.spaces.columns import Column
+from gpy_mufi.spaces.design_space import describe_point
 from gpy_mufi.tables import celik
 
 Facts = list[tuple[str, str]]
@@ -27,7 +28,7 @@ _MOST_LISTED = 8
 
 def headline(model: KrigingModel | FieldModel, summary: Summary, unit: str) -> str:
     """What follows the output's name."""
-    if model.doubts:
+    if model.convergence_diagnostics:
         return "cannot be told from these runs: see the warning. The figures below are a guess."
     unit, is_field = f" {unit}".rstrip(), isinstance(model, FieldModel)
     prediction = model.predict(spread_of_inputs(model, 16 if is_field else 1024))
@@ -42,7 +43,7 @@ def headline(model: KrigingModel | FieldModel, summary: Summary, unit: str) -> s
     return f"is {mean}{unit}, and lies between {low} and {high} with 95% probability."
 
 
-def checks(model: KrigingModel) -> tuple[Facts, list[str]]:
+def checks(model: KrigingModel) -> tuple[Facts, list[Diagnostic]]:
     """How well runs are predicted that the fit has not seen, and a warning for each check that fails."""
     made, facts, alerts = {"Each run left out in turn": kept_left_out(model)}, [], []
     with contextlib.suppress(ValueError):  # too few levels
@@ -51,9 +52,8 @@ def checks(model: KrigingModel) -> tuple[Facts, list[str]]:
         share, count = check.coverage(), len(check.observed)
         facts.append((label, f"RMSE {check.rmse:.2g}; {round(share * count)} of {count} inside the 95% interval"))
         if share < _POOR_COVERAGE and float(check.residuals.abs().max()) > _FAR_OFF:
-            alerts.append(
-                f"{label}: only {share:.0%} of {model.output_name} is predicted. The intervals may be too narrow."
-            )
+            message = f"{label}: only {share:.0%} of {model.output_name} is predicted. The intervals may be too narrow."
+            alerts.append(Diagnostic("poor_validation", message, output=model.output_name))
     return facts, alerts
 
 
@@ -97,7 +97,7 @@ def celik_table(model: KrigingModel, dimension: float | None) -> Facts:
 def one_mesh(model: KrigingModel, summary: Summary, campaign: Campaign, status: Status) -> Facts:
     """The cost of the coarsest single mesh whose error alone is within the estimated RMSE, if that can be told."""
     domain, cost = model.domain, campaign.cost
-    if cost is None or model.doubts or not domain.m or status.answer is not None or not status.spent:
+    if cost is None or model.convergence_diagnostics or not domain.m or status.answer is not None or not status.spent:
         return []
     finest, x = model.bounds.new_tensor(list(summary.t.values())), domain.sample(256)
     exact = model.predict(x).mean
@@ -129,13 +129,17 @@ def _roughly(value: float) -> str:
     return f"{float(f'{value:.2g}'):,g}"
 
 
-def _describe_input(one: Input) -> str:
+def _describe_input(one: Column) -> str:
     low, high = one.bounds
     if one.labels or "values" in one.spec:
         values = one.labels or [f"{value:g}" for value in one.spec["values"]]
         return ", ".join(values[:_MOST_LISTED]) + ", …" * (len(values) > _MOST_LISTED)
     text = f"{low:.5g} to {high:.5g}" + ", whole numbers" * (one.levels is not None) + ", on a log scale" * one.log
-    return text + (f"; {one.spec['distribution']}, {one.spec['mean']:g} ± {one.spec['std']:g}" if one.random else "")
+    return text + (
+        f"; {one.spec['distribution']}, {one.spec['mean']:g} ± {one.spec['std']:g}"
+        if one.distribution is not None
+        else ""
+    )
 
 
 def _describe_cost(cost: Any, names: list[str], unit: str) -> str:
@@ -154,9 +158,9 @@ def study(campaign: Campaign, status: Status) -> Facts:
     """What was run, where, and at what cost."""
     space, runs = campaign.space, [run for run in campaign.runs if run.status == "done"]
     facts = [("Simulator", status.simulator)] if status.simulator else []
-    facts += [(f"Input {name}", _describe_input(one)) for name, one in space.design.inputs.items()]
-    facts += [("Constraint", constraint.text) for constraint in space.design.constraints]
-    for name, spec in space.fidelities.items():
+    facts += [(f"Input {name}", _describe_input(one)) for name, one in space.inputs.items()]
+    facts += [("Constraint", constraint.text) for constraint in space.constraints]
+    for name, spec in space.fidelity_specs.items():
         sizes = sorted({run.point[name] for run in runs})
         cells = f", or {round(1 / sizes[-1])} to {round(1 / sizes[0])} cells" * ("cells" in spec)
         facts.append(

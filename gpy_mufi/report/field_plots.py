@@ -7,8 +7,8 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.distribution import Prediction
-from gpy_mufi.models.field_model import FieldModel
 from gpy_mufi.report.canvas import ACCENT, LINE, array, axes_or_new, band, text, title_with_point
 from gpy_mufi.report.results import typical_input
 
@@ -39,7 +39,7 @@ def _map(ax: Axes, points: Tensor, values: Tensor, colours: str, label: str) -> 
 def plot_field(model: Any, ax: Axes | None = None, *, at: Any = None, uncertainty: bool = False) -> Axes:
     """The exact field at the inputs `at`, with its 95% band. With `uncertainty`, the band's half-width alone."""
     points, ax, name = _places(model), axes_or_new(ax), text(model.output_name)
-    x = typical_input(model.domain) if at is None else model.domain.points("x", at)[0]
+    x = typical_input(model.domain) if at is None else model.domain.checked_inputs(at)[0]
     prediction = Prediction(*(part[0] for part in model.predict(x[None])))
     half_width = prediction.interval()[1] - prediction.mean
     label = f"95% half-width of {name}" if uncertainty else name

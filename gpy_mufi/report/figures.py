@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from gpy_mufi.acquisition.proposal import NothingToProposeError
 from gpy_mufi.campaign import Campaign
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.base import KrigingModel
-from gpy_mufi.models.field_model import FieldModel
 from gpy_mufi.report.convergence_plots import plot_convergence, plot_error
 from gpy_mufi.report.field_plots import plot_field, plot_field_error
 from gpy_mufi.report.plots import plot_criterion, plot_prediction, plot_progress, plot_residuals, plot_sobol
@@ -66,7 +66,9 @@ def _of_number(model: KrigingModel, campaign: Campaign | None, dimensions: list[
     ]
     if domain.d > 1 and not domain.space.constraints:
         found.append(_picture("Which inputs matter: the Sobol indices of the exact solution.", plot_sobol, model))
-    own_levels = {column: X[:, column].unique() for column in domain.fidelities}  # all that a table shows to exist
+    own_levels = {
+        column: X[:, column].unique() for column in domain.fidelity_columns
+    }  # all that a table shows to exist
     levels = own_levels if campaign is None else campaign.space.levels
     where = ", at the inputs where the error is largest" * bool(domain.d)
     for j, dimension in enumerate(dimensions):

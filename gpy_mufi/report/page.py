@@ -13,10 +13,20 @@ from gpy_mufi import __version__
 from gpy_mufi.campaign import Campaign
 from gpy_mufi.campaign.listing import run_columns
 from gpy_mufi.campaign.status import Status
-from gpy_mufi.models.field_model import FieldModel
+from gpy_mufi.diagnostics import Diagnostic, Remedies, describe_all
+from gpy_mufi.fields.model import FieldModel
+from gpy_mufi.models.outputs import output_models
 from gpy_mufi.report import facts
 from gpy_mufi.report.figures import pictures
-from gpy_mufi.report.results import models_of, prediction_columns, spread_of_inputs, training_columns
+from gpy_mufi.report.results import prediction_columns, spread_of_inputs, training_columns
+
+# A page is read away from the program that made it, so its remedies name no function and no flag.
+_REMEDIES: Remedies = {
+    "outlier": "Check that run, and correct it, withdraw it, or mark it as trusted.",
+    "conflicting_repeats": "If the solver is noisy, have the noise learned. Otherwise withdraw the wrong runs.",
+    "log_scale": "Have it learned on a log scale.",
+    "simulator_changed": "Withdraw the runs of one of them.",
+}
 
 
 def write_report(
@@ -41,18 +51,27 @@ def write_report(
     path, campaign = Path(path), source if isinstance(source, Campaign) else None
     if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"{path} exists and is no web page, so it is left as it is. Name a file such as report.html.")
-    models, status = (models_of(source), None) if campaign is None else (models_of(campaign.model), campaign.status())
+    models, status = (
+        (output_models(source), None) if campaign is None else (output_models(campaign.model), campaign.status())
+    )
     domain = models[0].domain
-    specs = [{}] * domain.m if campaign is None else campaign.space.fidelities.values()
+    specs = [{}] * domain.m if campaign is None else campaign.space.fidelity_specs.values()
     dimensions = [dimension if dimension and j == 0 else 1 if "cells" in spec else None for j, spec in enumerate(specs)]
     sections = [_section(m, campaign, status, (units or {}).get(m.output_name, ""), dimensions) for m in models]
 
-    alerts = [*(alert for section in sections for alert in section["alerts"]), *notes]
+    diagnostics = [diagnostic for section in sections for diagnostic in section["alerts"]]
     if status:
-        alerts += status.warnings
-        alerts += [f"{status.failed} runs failed. Near them the answer rests on runs elsewhere."] * (status.failed > 0)
+        diagnostics += status.diagnostics
+    if status and status.failed:
+        message = f"{status.failed} runs failed. Near them the answer rests on runs elsewhere."
+        diagnostics.append(Diagnostic("failed_runs", message))
+    alerts = [*describe_all(diagnostics, _REMEDIES), *notes]
     runs = training_columns(models) if campaign is None else run_columns(campaign)
-    counts = {domain.names[column]: power for column, power in zip(domain.fidelities, dimensions, strict=True) if power}
+    counts = {
+        domain.space.names[column]: power
+        for column, power in zip(domain.fidelity_columns, dimensions, strict=True)
+        if power
+    }
     page = _render(
         title=title or ", ".join(section["name"] for section in sections),
         made=f"gpy-mufi {__version__}, {date.today()}",
@@ -99,7 +118,7 @@ def _section(model: Any, campaign: Campaign | None, status: Status | None, unit:
     section = {
         "name": summary.output,
         "answer": facts.headline(model, summary, unit),
-        "alerts": list(summary.warnings),
+        "alerts": list(summary.diagnostics),
         "facts": summary.findings(),
         "details": summary.details(),
         "figures": pictures(model, campaign, dimensions),

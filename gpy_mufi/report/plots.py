@@ -16,8 +16,8 @@ from matplotlib.ticker import LogFormatter
 from gpy_mufi.acquisition import propose
 from gpy_mufi.acquisition.cost import Cost, cost_of
 from gpy_mufi.acquisition.goals import criterion_for
-from gpy_mufi.acquisition.search_space import Levels
 from gpy_mufi.campaign import Campaign
+from gpy_mufi.models.domain import Levels
 from gpy_mufi.models.sensitivity import sobol_indices
 from gpy_mufi.report.canvas import ACCENT, GREY, LINE, View, array, axes_or_new, band, text
 from gpy_mufi.report.results import kept_left_out
@@ -108,13 +108,13 @@ def plot_criterion(
     view = View(model, along, fidelity)
     view.need(inputs=True, fidelities=True)
     ax, domain, best = axes_or_new(ax), view.domain, propose(model, cost, levels=levels, goal=goal)[0]
-    view.at, column = best[domain.inputs], domain.fidelities[view.j]
+    view.at, column = best[domain.input_columns], domain.fidelity_columns[view.j]
     lower, upper = model.bounds[:, column].tolist()
     t = torch.from_numpy(np.geomspace(max(lower, upper / 1000), upper, 50)).to(best)
     t = torch.cat([t, best[column, None], view.all_t[:, view.j].unique()[:60].clamp(t[0], t[-1])]).unique()  # ridges
     t = t if (allowed := view.levels(levels)) is None else allowed[:: 1 + len(allowed) // _MOST_ROWS]
     x = view.line(80)
-    X = domain.rows(x.expand(len(t), -1, -1), best[domain.fidelities])
+    X = domain.rows(x.expand(len(t), -1, -1), best[domain.fidelity_columns])
     X[..., column] = t[:, None]
     with torch.no_grad():
         criterion, rows = criterion_for(goal, model), torch.cat([best[None], X.flatten(0, 1)])

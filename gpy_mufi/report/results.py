@@ -7,28 +7,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpy_mufi.acquisition.criterion import outputs_of
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.base import KrigingModel
-from gpy_mufi.models.diagnostics import Validation
 from gpy_mufi.models.distribution import Prediction
 from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.field_model import FieldModel
+from gpy_mufi.models.outputs import output_models
+from gpy_mufi.models.validation import Validation
 from gpy_mufi.problems import Problem
 from gpy_mufi.tables import Richardson, richardson
 
 
-def models_of(source: Any) -> list[Any]:
-    """The model of each output, from one model or several."""
-    models = source if isinstance(source, list) else getattr(source, "models", [source])
-    return [model if isinstance(model, FieldModel) else outputs_of(model)[0] for model in models]
-
-
 def spread_of_inputs(model: Any, count: int) -> Tensor:
     """Allowed inputs that cover the design space: an even grid for one input, and Sobol points for more."""
-    domain = models_of(model)[0].domain
+    domain = output_models(model)[0].domain
     space = domain.space
-    cube = np.linspace(0, 1, count)[:, None] if domain.d == 1 else space.cube(count, evenly=True)
-    x = space.across(cube)
+    cube = np.linspace(0, 1, count)[:, None] if domain.d == 1 else space.unit_sample(count, uniform=True)
+    x = space.from_unit(cube)
     if domain.d:
         x = x[np.sort(np.unique(x, axis=0, return_index=True)[1])]
     return torch.from_numpy(x[space.allows(x)]).to(domain.bounds)
@@ -37,7 +31,7 @@ def spread_of_inputs(model: Any, count: int) -> Tensor:
 def typical_input(domain: Domain) -> Tensor:
     """The centre of the inputs, or if the constraints forbid that, an allowed point near it."""
     space = domain.space
-    cube = np.vstack([np.full((1, domain.d), 0.5), space.cube(256)])
+    cube = np.vstack([np.full((1, domain.d), 0.5), space.unit_sample(256)])
     x = space.quantiles(cube[np.linalg.norm(cube - 0.5, axis=1).argsort()])
     return torch.from_numpy(x[space.allows(x)][0]).to(domain.bounds)
 
@@ -48,13 +42,17 @@ def _statistics(name: str, prediction: Prediction, level: float) -> dict[str, li
 
 
 def _inputs(domain: Domain, x: Tensor) -> dict[str, Any]:
-    return dict(zip((domain.names[i] for i in domain.inputs), domain.space.columns(x).values(), strict=True))
+    space = domain.space
+    return {
+        space.names[i]: list(map(space.columns[i].decode, values))
+        for i, values in zip(space.input_columns, x.T.tolist(), strict=True)
+    }
 
 
 def prediction_columns(model: Any, x: Any, t: Any = None, level: float = 0.95) -> dict[str, Any]:
     """The inputs, then each output's `_mean`, `_std`, `_lower` and `_upper`."""
-    parts = models_of(model)
-    x = parts[0].domain.points("x", x)
+    parts = output_models(model)
+    x = parts[0].domain.checked_inputs(x)
     columns = _inputs(parts[0].domain, x)
     for part in parts:
         columns |= _statistics(part.output_name, part.predict(x, t), level)
@@ -78,9 +76,11 @@ def field_columns(model: FieldModel, x: Tensor, t: Any, level: float) -> dict[st
 
 def training_columns(models: list[Any]) -> dict[str, Any]:
     """The first model's runs, with each number that was learned from the same, and whether any set them aside."""
-    domain, X = models[0].domain, outputs_of(models[0])[0].train_inputs[0]
-    columns = _inputs(domain, X[:, domain.inputs]) | {domain.names[j]: X[:, j].tolist() for j in domain.fidelities}
-    sharing = [model for model in models if outputs_of(model)[0].train_inputs[0].equal(X)]
+    domain, X = models[0].domain, models[0].train_rows
+    columns = _inputs(domain, X[:, domain.input_columns]) | {
+        domain.space.names[j]: X[:, j].tolist() for j in domain.fidelity_columns
+    }
+    sharing = [model for model in models if model.train_rows.equal(X)]
     for model in (model for model in sharing if isinstance(model, KrigingModel)):
         columns[model.output_name] = model.in_users_units(model.train_targets).tolist()
     aside = {row for model in sharing for row in model.outliers}
@@ -101,7 +101,7 @@ def grid_series(model: KrigingModel) -> tuple[Tensor, Tensor] | None:
     return X[kept, 0].cpu(), model.in_users_units(model.train_targets)[kept].cpu()
 
 
-def classical(model: KrigingModel) -> Richardson | None:
+def classical(model: Any) -> Richardson | None:
     """Richardson's extrapolation, if the runs allow it."""
     series = grid_series(model)
     return None if series is None else richardson(*series)
@@ -110,7 +110,7 @@ def classical(model: KrigingModel) -> Richardson | None:
 def classical_columns(model: Any) -> dict[str, Any]:
     """For a mesh-convergence study: each output's order, and Richardson's value, order and GCI or empty cells."""
     columns: dict[str, Any] = {}
-    for part in outputs_of(model):
+    for part in output_models(model):
         name, found, orders = part.output_name, classical(part), part.summary().order
         for fidelity, (mean, std) in orders.items():
             prefix = f"{name}_order" + f"_{fidelity}" * (len(orders) > 1)
@@ -126,6 +126,6 @@ def classical_columns(model: Any) -> dict[str, Any]:
 def true_error(model: KrigingModel, problem: Problem) -> tuple[float, float]:
     """The RMSE against a problem's exact solution, and the share of points where the 95% interval holds it."""
     x = spread_of_inputs(model, 200) if model.domain.is_box else model.domain.sample(200)
-    truth = x.new_tensor([problem.exact(**model.domain.space.point(row)) for row in x])
+    truth = x.new_tensor([problem.exact(**model.domain.space.input_point(row)) for row in x])
     check = Validation(x, truth, *model.predict(x))
     return check.rmse, check.coverage()

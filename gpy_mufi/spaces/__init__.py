@@ -1,1 +1,1 @@
-"""Design spaces and goals as users write them: named inputs, arithmetic and inequalities. No torch."""
+"""The description of a study's columns, and the formulas and goals that are written in their names. No torch."""

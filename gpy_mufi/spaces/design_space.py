@@ -1,27 +1,49 @@
-"""All inputs together: where runs may be made, and how much each place counts."""
+"""The one description of a study's columns: their names, kinds, bounds, distributions and constraints."""
 
-from collections.abc import Mapping, Sequence
+import copy
+from collections.abc import Collection, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from gpy_mufi.checks import check_size
-from gpy_mufi.spaces.expressions import Inequality
-from gpy_mufi.spaces.input import Input
+from gpy_mufi.checks import check_size, require_choice
+from gpy_mufi.spaces.columns import Column, Spec, read_fidelity, read_input
+from gpy_mufi.spaces.expressions import Expression, Inequality
+from gpy_mufi.spaces.sampling import sobol
 
-_MOST_TRIED = 2**20  # points tried in the search for those that meet the constraints
-_LEAST_FOUND = 64  # fewer than so many of those are too few to average over
+Point = dict[str, Any]  # a run's inputs and fidelities by name, as users see them
+Features = Sequence[int | str]  # some columns, by index or by name
+
+_MAX_TRIED = 2**20  # points tried in the search for those that meet the constraints
+_MIN_FEASIBLE = 64  # fewer feasible points than this are too few to average over
 
 
 class DesignSpace:
-    """Named inputs and the constraints on them. Points are `n x d` arrays, with a category as its label's number."""
+    """The inputs and fidelities of a study, and the constraints on the inputs. It is never changed once built.
 
-    def __init__(self, inputs: Mapping[str, Any], constraints: Sequence[str] | None = None) -> None:
-        if not isinstance(inputs, Mapping) or not all(isinstance(name, str) and name for name in inputs):
-            raise ValueError(f"inputs must map names to ranges, such as {{'x': (0.1, 1)}}, not {inputs!r}.")
-        check_size(inputs=len(inputs))
-        self.inputs = {name: Input(f"inputs.{name}", given) for name, given in inputs.items()}
+    Build one with `from_specs` or `from_bounds`. Arrays called `x` hold the inputs alone, and rows hold all columns.
+
+    Attributes:
+        columns: All inputs and fidelities, in the order of a row.
+        inputs, fidelities: The same by name.
+        input_columns, fidelity_columns, log_columns: Their indices in a row.
+        d, m: The numbers of inputs and of fidelities.
+        constraints: The inequalities that the inputs must meet.
+        names: The columns' names in messages and data frames. They differ from those in formulas only once a
+            described space has been `renamed`.
+        is_described: Whether the user has said more of the inputs than their bounds.
+        has_names: Whether the user has named the columns.
+    """
+
+    def __init__(
+        self, columns: Sequence[Column], constraints: Sequence[str] | None = None, is_described: bool = True
+    ) -> None:
+        self._set_columns(columns)
+        check_size(inputs=self.d, fidelities=self.m)
+        self.names = [column.name for column in columns]
+        self.is_described = self.has_names = is_described
         if not isinstance(constraints, list | tuple | None):
             raise ValueError(
                 f'constraints must be a list of inequalities, such as ["a + b <= 1"], not {constraints!r}.'
@@ -30,84 +52,292 @@ class DesignSpace:
         for constraint in self.constraints:
             self.check_names(constraint)
 
-    def check_names(self, formula: Any, others: Sequence[str] = ()) -> None:
-        """Refuse an expression or inequality that needs more than the numeric inputs and `others`."""
-        for name in sorted(formula.names):
-            if name in self.inputs and self.inputs[name].labels:
-                raise ValueError(f"In {formula.text!r}: {name} is a category, and arithmetic needs numbers.")
-        formula.check([*self.inputs, *others])
+    def _set_columns(self, columns: Sequence[Column]) -> None:
+        self.columns = list(columns)
+        self.inputs = {column.name: column for column in columns if not column.is_fidelity}
+        self.fidelities = {column.name: column for column in columns if column.is_fidelity}
+        self.input_columns = [i for i, column in enumerate(columns) if not column.is_fidelity]
+        self.fidelity_columns = [i for i, column in enumerate(columns) if column.is_fidelity]
+        self.log_columns = [i for i, column in enumerate(columns) if column.log]
+        self.d, self.m = len(self.inputs), len(self.fidelities)
+
+    @classmethod
+    def from_specs(
+        cls, inputs: Mapping[str, Spec], fidelities: Mapping[str, Spec], constraints: Sequence[str] | None = None
+    ) -> Self:
+        """The space of a campaign or a config, whose rows hold the inputs and then the fidelities."""
+        _check_mapping("inputs", inputs)
+        _check_mapping("fidelities", fidelities)
+        check_size(inputs=len(inputs), fidelities=len(fidelities))
+        if not inputs and not fidelities:
+            raise ValueError("A campaign needs inputs or fidelities, and has neither.")
+        if shared := inputs.keys() & fidelities.keys():
+            raise ValueError(f"{min(shared)!r} is both an input and a fidelity. Rename one of them.")
+        columns = [read_input(name, spec) for name, spec in inputs.items()]
+        columns += [read_fidelity(name, spec) for name, spec in fidelities.items()]
+        return cls(columns, constraints)
+
+    @classmethod
+    def from_bounds(
+        cls,
+        bounds: np.ndarray,
+        fidelity_features: Features | None = None,
+        log_features: Features = (),
+        inputs: Mapping[str, Spec] | None = None,
+        constraints: Sequence[str] | None = None,
+        names: Sequence[str] | None = None,
+    ) -> Self:
+        """The space of a model, from the arguments of `fit_surrogate`.
+
+        Args:
+            bounds: `2 x (d + m)`. The range of a described input is taken from `inputs` instead.
+            fidelity_features: By default the last column, or without `names` all that follow the described inputs.
+            log_features: The inputs that act on a log scale.
+            inputs: With `names`, descriptions of any of the inputs. Without, of all of them in order.
+            constraints: Inequalities on the inputs.
+            names: One for each column. By default `x` and `t`, numbered from 1 where there are several.
+        """
+        if bounds.ndim != 2 or len(bounds) != 2:
+            raise ValueError(f"bounds must be 2 x (d + m), lower row first, but has shape {bounds.shape}.")
+        width, inputs = bounds.shape[1], inputs or {}
+        _check_mapping("inputs", inputs)
+        if fidelity_features is None:
+            fidelity_features = range(len(inputs), width) if inputs and names is None else [-1]
+        fidelities = column_indices("fidelity_features", fidelity_features, width, names)
+        logs = column_indices("log_features", log_features, width, names)
+        check_size(inputs=width - len(fidelities), fidelities=len(fidelities))
+
+        all_names = list(names or _default_names(width, fidelities, list(inputs)))
+        for name in inputs:
+            require_choice("input", name, [other for i, other in enumerate(all_names) if i not in fidelities])
+        columns = []
+        for i, (name, (low, high)) in enumerate(zip(all_names, bounds.T.tolist(), strict=True)):
+            if name in inputs and i not in fidelities:
+                column = read_input(name, inputs[name])
+            else:
+                column = Column(name, {"bounds": [low, high]}, (low, high), is_fidelity=i in fidelities)
+            columns.append(column.with_scale(log=column.log or i in logs))
+            _check_bounds(i, columns[-1], *column.bounds)
+        space = cls(columns, constraints, is_described=bool(inputs or constraints))
+        space.has_names |= names is not None
+        return space
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def _with_columns(self, columns: Sequence[Column]) -> Self:
+        space = copy.copy(self)
+        vars(space).pop("feasible_fraction", None)
+        space._set_columns(columns)  # noqa: SLF001
+        return space
+
+    def with_bounds(self, bounds: np.ndarray, log_columns: Collection[int] | None = None) -> Self:
+        """The same columns in another `2 x (d + m)` box, and if given with other inputs on a log scale."""
+        if bounds.shape != (2, len(self.columns)):
+            raise ValueError(f"bounds must be 2 x (d + m), lower row first, but has shape {bounds.shape}.")
+        logs, columns = self.log_columns if log_columns is None else log_columns, []
+        for i, (low, high) in enumerate(bounds.T.tolist()):
+            column = self.columns[i].with_scale(log=i in logs)
+            _check_bounds(i, column, low, high)
+            columns.append(column.with_bounds(low, high))
+        return self._with_columns(columns)
+
+    def with_levels(self, levels: Mapping[int, np.ndarray]) -> Self:
+        """The same space, with some fidelities, given by column index, taking only some values."""
+        columns = list(self.columns)
+        for index, values in levels.items():
+            if index not in self.fidelity_columns and index + len(columns) not in self.fidelity_columns:
+                raise ValueError(
+                    f"levels names column {index}, but the fidelities are columns {self.fidelity_columns}."
+                )
+            if not values.size or values.min() <= 0:
+                raise ValueError(f"The levels of column {index} must be one or more positive numbers.")
+            columns[index] = columns[index].with_levels(np.unique(values))
+        return self._with_columns(columns)
+
+    def renamed(self, names: Sequence[str]) -> Self:
+        """The same space under other names. Formulas keep the names in which the inputs were described, if any."""
+        if not self.is_described and all(names) and len(set(names)) == len(names):
+            return self.from_bounds(self.bounds, self.fidelity_columns, self.log_columns, names=names)
+        space = copy.copy(self)
+        space.names, space.has_names = list(names), True
+        return space
 
     @property
-    def specs(self) -> dict[str, dict[str, Any]]:
-        return {name: one.spec for name, one in self.inputs.items()}
+    def bounds(self) -> np.ndarray:
+        """The `2 x (d + m)` box in which runs are made."""
+        return np.array([column.bounds for column in self.columns], dtype=float).T
+
+    @property
+    def levels(self) -> dict[int, np.ndarray]:
+        """The values of each discrete fidelity, by column index."""
+        discrete = [(i, self.columns[i].levels) for i in self.fidelity_columns]
+        return {i: levels for i, levels in discrete if levels is not None}
 
     @property
     def labels(self) -> dict[str, list[str]]:
-        """Of each category."""
-        return {name: one.labels for name, one in self.inputs.items() if one.labels}
+        """The labels of each categorical input."""
+        return {name: column.labels for name, column in self.inputs.items() if column.labels}
+
+    @property
+    def input_specs(self) -> dict[str, dict[str, Any]]:
+        """The inputs' descriptions as plain data."""
+        return {name: column.spec for name, column in self.inputs.items()}
+
+    @property
+    def fidelity_specs(self) -> dict[str, dict[str, Any]]:
+        """The fidelities' descriptions as plain data."""
+        return {name: column.spec for name, column in self.fidelities.items()}
 
     @property
     def is_box(self) -> bool:
-        """Whether every point of the box is allowed, and counts alike."""
-        return not self.constraints and not any(one.random or one.levels is not None for one in self.inputs.values())
+        """Whether the inputs are continuous, unconstrained, and uniform on their scales."""
+        inputs = self.inputs.values()
+        return not self.constraints and all(c.distribution is None and c.levels is None for c in inputs)
 
-    @cached_property
-    def allowed_share(self) -> float:
-        """The chance, under the inputs' laws, that the constraints are met."""
-        from scipy.stats import qmc
+    def check_names(self, formula: Expression | Inequality, outputs: Sequence[str] = ()) -> None:
+        """Refuse a formula that uses any name but those of the numeric inputs and the `outputs`."""
+        if categories := formula.names & self.labels.keys():
+            raise ValueError(f"In {formula.text!r}: {min(categories)} is a category, and arithmetic needs numbers.")
+        formula.check([*self.inputs, *outputs])
 
-        if not self.constraints:
-            return 1.0
-        return float(self.allows(self.quantiles(qmc.Sobol(len(self.inputs), seed=0).random(_MOST_TRIED))).mean())
-
-    def named(self, x: np.ndarray) -> dict[str, np.ndarray]:
+    def named_inputs(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """The columns of `... x d` inputs by name, as a formula takes them."""
         return {name: x[..., i] for i, name in enumerate(self.inputs)}
 
     def allows(self, x: np.ndarray) -> np.ndarray:
-        """Whether each point meets the constraints."""
+        """Whether each of `... x d` inputs meets the constraints."""
         allowed = np.ones(x.shape[:-1], dtype=bool)
         for constraint in self.constraints:
-            allowed &= constraint.holds(self.named(x))
+            allowed &= constraint.holds(self.named_inputs(x))
         return allowed
 
-    def across(self, cube: np.ndarray) -> np.ndarray:
-        """Points from the unit cube, spread evenly over where runs may be made."""
-        return self._stack([one.across(cube[..., i]) for i, one in enumerate(self.inputs.values())], cube)
+    @cached_property
+    def feasible_fraction(self) -> float:
+        """The probability, under the inputs' distributions, that the constraints are met."""
+        if not self.constraints:
+            return 1.0
+        return float(self.allows(self.quantiles(sobol(_MAX_TRIED, self.d))).mean())
+
+    def from_unit(self, cube: np.ndarray) -> np.ndarray:
+        """Map `... x d` points of the unit cube uniformly onto the inputs' ranges."""
+        values = [column.from_unit(cube[..., i]) for i, column in enumerate(self.inputs.values())]
+        return np.stack(values, -1) if values else cube
 
     def quantiles(self, cube: np.ndarray) -> np.ndarray:
-        """Points from the unit cube, spread as the inputs' laws are."""
-        return self._stack([one.quantile(cube[..., i]) for i, one in enumerate(self.inputs.values())], cube)
+        """Map `... x d` points of the unit cube onto the inputs' distributions."""
+        values = [column.quantile(cube[..., i]) for i, column in enumerate(self.inputs.values())]
+        return np.stack(values, -1) if values else cube
 
-    @staticmethod
-    def _stack(columns: list[np.ndarray], like: np.ndarray) -> np.ndarray:
-        return np.stack(columns, -1) if columns else like
+    def unit_sample(self, count: int, seed: int = 0, uniform: bool = False) -> np.ndarray:
+        """Up to `count` Sobol points of the unit cube that meet the constraints.
 
-    def cube(self, count: int, seed: int = 0, evenly: bool = False) -> np.ndarray:
-        """Up to `count` Sobol points of the unit cube whose `quantiles`, or if `evenly` whose `across`, are allowed."""
-        from scipy.stats import qmc  # slow to load, and `gpy-mufi tell` has no use for it
-
-        if not self.inputs:
+        They do so once mapped by `quantiles`, or if `uniform` by `from_unit`. Without inputs there is one point.
+        """
+        if not self.d:
             return np.zeros((1, 0))
-        engine, found = qmc.Sobol(len(self.inputs), seed=seed), np.zeros((0, len(self.inputs)))
-        while len(found) < count and engine.num_generated < max(count, _MOST_TRIED):
-            batch = engine.random(engine.num_generated or 1 << (count - 1).bit_length())
-            found = np.vstack([found, batch[self.allows(self.across(batch) if evenly else self.quantiles(batch))]])
-        if len(found) < min(count, _LEAST_FOUND):
+        to_inputs, tried = self.from_unit if uniform else self.quantiles, count
+        while True:
+            cube = sobol(tried, self.d, seed)
+            feasible = cube[self.allows(to_inputs(cube))]
+            if len(feasible) >= count or tried >= _MAX_TRIED:
+                break
+            tried = min(4 * tried, _MAX_TRIED)
+        if len(feasible) < min(count, _MIN_FEASIBLE):
+            room = "too little" if len(feasible) else "no"
             raise ValueError(
-                f"The constraints {[c.text for c in self.constraints]} leave {'too little' if len(found) else 'no'} "
-                f"room: {len(found)} of {engine.num_generated:,} points meet them. Correct them, or narrow the bounds "
-                "around what they allow. In place of an equality, work one input out from the others."
+                f"The constraints {[c.text for c in self.constraints]} leave {room} room: {len(feasible)} of "
+                f"{tried:,} points meet them. Correct them, or narrow the bounds around what they allow. In place of "
+                "an equality, compute one input from the others."
             )
-        return found[:count]
+        return feasible[:count]
 
     def sample(self, count: int, seed: int = 0) -> np.ndarray:
-        """Up to `count` allowed points that follow the inputs' laws closely."""
-        return self.quantiles(self.cube(count, seed))
+        """Up to `count x d` quasi-random inputs that follow their distributions and meet the constraints."""
+        return self.quantiles(self.unit_sample(count, seed))
 
-    def point(self, row: Any) -> dict[str, Any]:
-        """One point by name, as users see it."""
-        return {name: one.decode(value) for (name, one), value in zip(self.inputs.items(), row.tolist(), strict=True)}
+    def input_point(self, x: ArrayLike) -> Point:
+        """The user's values, by name, for `d` inputs."""
+        return _decoded(list(self.inputs.values()), x)
 
-    def columns(self, x: Any) -> dict[str, list[Any]]:
-        """Points as named columns, as users see them."""
-        return {name: list(map(one.decode, x[:, i].tolist())) for i, (name, one) in enumerate(self.inputs.items())}
+    def point(self, row: ArrayLike) -> Point:
+        """The user's values, by name, for a row."""
+        return _decoded(self.columns, row)
+
+    def rows(self, points: Sequence[Point]) -> np.ndarray:
+        """The `n x (d + m)` rows of checked points."""
+        rows = np.empty((len(points), len(self.columns)))
+        for i, column in enumerate(self.columns):
+            values = [point[column.name] for point in points]
+            rows[:, i] = [column.labels.index(value) for value in values] if column.labels else values
+        return rows
+
+    def checked_point(self, point: object) -> Point:
+        """Check a point from a user or a journal. It may lie beyond the bounds, as existing runs often do."""
+        if not isinstance(point, Mapping):
+            raise ValueError(f"A point maps {', '.join(self.names)} to numbers, and cannot be {point!r}.")
+        for name in point:
+            require_choice("input or fidelity", name, self.names)
+        if missing := [name for name in self.names if name not in point]:
+            raise ValueError(f"The point lacks {', '.join(missing)}. Give every input and fidelity.")
+        return {column.name: column.decode(column.encode(point[column.name])) for column in self.columns}
+
+
+def describe_point(point: Point) -> str:
+    """A point as text, such as `x = 0.5, alloy = soft`."""
+    return ", ".join(f"{name} = {value if isinstance(value, str) else f'{value:.4g}'}" for name, value in point.items())
+
+
+def column_indices(argument: str, features: Any, width: int, names: Sequence[str] | None = None) -> list[int]:
+    """Check an argument that lists columns, by index or by one of `names`, and return their indices."""
+    given = features.tolist() if hasattr(features, "tolist") else features
+    expected = f"{argument} must be a list of column indices from 0 to {width - 1}, not {features!r}."
+    if isinstance(given, str) or not isinstance(given, Sequence):
+        raise ValueError(expected)
+    indices = []
+    for feature in given:
+        if isinstance(feature, str) and names is not None:
+            require_choice(f"column in {argument}", feature, names)
+            indices.append(names.index(feature))
+        elif isinstance(feature, str | float) or not -width <= feature < width:
+            raise ValueError(expected)
+        else:
+            indices.append(int(feature) % width)
+    if len(set(indices)) < len(indices):
+        raise ValueError(f"{argument} names a column twice: {features!r}.")
+    return indices
+
+
+def _decoded(columns: Sequence[Column], values: Any) -> Point:
+    return {column.name: column.decode(value) for column, value in zip(columns, values.tolist(), strict=True)}
+
+
+def _check_mapping(argument: str, specs: object) -> None:
+    if not isinstance(specs, Mapping) or not all(isinstance(name, str) and name for name in specs):
+        raise ValueError(f"{argument} must map names to ranges, such as {{'x': (0.1, 1)}}, not {specs!r}.")
+
+
+def _default_names(width: int, fidelities: Sequence[int], input_names: Sequence[str]) -> list[str]:
+    inputs = [i for i in range(width) if i not in fidelities]
+    if input_names and len(input_names) != len(inputs):
+        raise ValueError(f"inputs describes {len(input_names)} columns, but {len(inputs)} are no fidelities.")
+    names = {}
+    for letter, indices in (("x", inputs), ("t", fidelities)):
+        for position, index in enumerate(indices, 1):
+            names[index] = f"{letter}{position}" if len(indices) > 1 else letter
+    names.update(zip(inputs, input_names, strict=False))
+    return [names[index] for index in range(width)]
+
+
+def _check_bounds(index: int, column: Column, low: float, high: float) -> None:
+    if low > high:
+        raise ValueError(f"The bounds of column {index} are reversed: {low} > {high}. Put the lower row first.")
+    if not column.is_fidelity and low == high:
+        raise ValueError(f"Input column {index} spans only {low}. Give bounds with some width, or drop it.")
+    if column.is_fidelity and (low < 0 or high == 0):
+        raise ValueError(
+            f"Fidelity column {index} spans {low} to {high}. Fidelities are sizes such as a mesh width: "
+            "never negative, and not all 0. Check fidelity_features."
+        )
+    if column.log and (column.is_fidelity or low <= 0):
+        raise ValueError(f"Column {index} cannot be in log_features: only inputs with positive bounds can.")

@@ -14,7 +14,7 @@ from simpleeval import SimpleEval
 
 from gpy_mufi.checks import require_choice
 
-_MAX_LENGTH = 1000  # characters: far past any formula
+_MAX_LENGTH = 1000  # characters: far more than any formula needs
 _EXACT_INTEGERS = 2**53  # up to here a float holds every whole number
 _ROUNDING = 1e-12  # relative: what a few operations lose, as in 0.1 * 3 <= 0.3
 
@@ -37,10 +37,11 @@ def _keeping_integers(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _rounding(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Give an int, and take 1 / (1 / 49) for the 49 that it stands for."""
+    """Wrap a rounding function to give an int, and to take 1 / (1 / 49) for the 49 that it stands for."""
 
     def apply(value: Any) -> Any:
-        nearest = np.rint(value := np.asarray(value, dtype=float))
+        value = np.asarray(value, dtype=float)
+        nearest = np.rint(value)
         return _whole_if_exact(function(np.where(abs(value - nearest) <= _ROUNDING * abs(value), nearest, value)))
 
     return apply
@@ -94,8 +95,8 @@ class Expression:
     """Arithmetic on named numbers, such as `"0.25 * h / sqrt(Re)"`. `^` is a power, like `**`.
 
     Attributes:
-        text: As it was given.
-        names: Those that it needs values for.
+        text: The formula as the user wrote it.
+        names: The variables that it uses.
     """
 
     def __init__(self, text: str) -> None:
@@ -158,7 +159,7 @@ def _operand(name: str, value: Any) -> Any:
     if isinstance(value, int | np.integer):
         return int(value)
     if np.asarray(value).dtype.kind not in "biuf":
-        raise ValueError(f"{name} is {value!r:.60}, which is no number. Leave it out of the arithmetic.")
+        raise ValueError(f"{name} is {value!r:.60}, which is not a number. Leave it out of the arithmetic.")
     return np.asarray(value, dtype=float)
 
 
@@ -170,15 +171,15 @@ class Inequality:
     """A condition such as `"a * b <= 9"`, or a chain such as `"0 < a < b"`.
 
     Attributes:
-        text: As it was given.
-        names: Those that it needs values for.
+        text: The formula as the user wrote it.
+        names: The variables that it uses.
         sides: For each comparison, the expression that must be the smaller and the one that must be the larger.
     """
 
     def __init__(self, text: str) -> None:
         parts = re.split(r"([<>]=?)", text.translate(_TYPOGRAPHY)) if isinstance(text, str) else []
         if len(parts) < 3 or not all(part.strip() and "=" not in part for part in parts[::2]):
-            raise ValueError(f'{text!r:.100} is no inequality. Write it with <=, >=, < or >, such as "a * b <= 9".')
+            raise ValueError(f'{text!r:.100} is not an inequality. Write it with <=, >=, < or >, such as "a * b <= 9".')
         terms, signs = [Expression(part.strip()) for part in parts[::2]], parts[1::2]
         self.text = text
         self.names = {name for term in terms for name in term.names}
@@ -192,16 +193,17 @@ class Inequality:
             larger.check(known_names)
 
     def slack(self, values: Mapping[str, Any]) -> Any:
-        """By how much it holds: negative where it does not, and the least over a chain."""
+        """The margin by which it holds: negative where it does not, and the least over a chain."""
         with np.errstate(invalid="ignore"):
             return _plain(reduce(np.minimum, (np.subtract(b(values), a(values), dtype=float) for a, b in self.sides)))
 
     def holds(self, values: Mapping[str, Any]) -> Any:
-        """Whether it holds, elementwise on arrays. `<=` and `>=` forgive rounding. NaN meets no condition."""
+        """Whether it holds, elementwise on arrays. `<=` and `>=` allow for rounding. NaN meets no condition."""
         met = np.True_
         for (smaller, larger), strict in zip(self.sides, self._strict, strict=True):
             a, b = smaller(values), larger(values)
-            met = met & np.less(a, b) if strict else met & (np.less(a, b) | np.isclose(a, b, rtol=_ROUNDING, atol=0))
+            less = np.less(a, b)
+            met = met & (less if strict else less | np.isclose(a, b, rtol=_ROUNDING, atol=0))
         return _plain(met)
 
     def __repr__(self) -> str:

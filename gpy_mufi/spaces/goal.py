@@ -15,12 +15,12 @@ class Goal:
 
     Attributes:
         kind: One of `KINDS`.
-        spec: It as plain data.
+        spec: The goal as plain data.
         formula: What is optimised or averaged, or the event whose probability is wanted.
-        subject_to: What an optimum must meet.
+        subject_to: The constraints on the outputs that an optimum must meet.
     """
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: object) -> None:
         if not isinstance(given, Mapping):
             raise ValueError(f'goal must be a table such as {{"minimize": "drag"}}, not {given!r}.')
         for key in given:
@@ -28,7 +28,8 @@ class Goal:
         kinds = [kind for kind in KINDS if kind in given]
         if len(kinds) != 1:
             raise ValueError(f"goal needs exactly one of {', '.join(KINDS)}.")
-        self.kind, limits = kinds[0], given.get("subject_to") or []
+        self.kind = kinds[0]
+        limits = given.get("subject_to") or []
         if limits and self.kind not in ("minimize", "maximize"):
             raise ValueError("subject_to goes with minimize or maximize. Limits on inputs go under constraints.")
         self.formula: Any = (Inequality if self.kind == "probability" else Expression)(given[self.kind])
@@ -38,7 +39,7 @@ class Goal:
             self.spec["subject_to"] = [limit.text for limit in self.subject_to]
 
     def outputs(self, space: DesignSpace) -> list[str]:
-        """The names in it that are no inputs."""
+        """The names in the goal that are not inputs."""
         names = {name for formula in (self.formula, *self.subject_to) for name in formula.names}
         return sorted(names - set(space.inputs))
 
@@ -57,7 +58,8 @@ class Goal:
             "minimize": "The least",
             "maximize": "The greatest",
             "mean": "The mean of",
-            "probability": "The chance that",
+            "probability": "The probability that",
         }
         limits = " and ".join(limit.text for limit in self.subject_to)
-        return f"{words[self.kind]} {self.formula.text}" + f" with {limits}" * bool(limits)
+        question = f"{words[self.kind]} {self.formula.text}"
+        return f"{question} with {limits}" if limits else question

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from gpy_mufi import Campaign, ConvergenceWarning, Field, fit_field, load_model
-from gpy_mufi.models.carrying import carrier
+from gpy_mufi.fields.interpolation import interpolator
 from tests.toys import small_campaign, toy
 
 
@@ -32,7 +32,7 @@ def test_carrying_is_of_higher_order_than_solvers_are(dimension):
     def error(cells):
         grid = np.stack(np.meshgrid(*[np.linspace(0, 1, cells)] * dimension), -1).reshape(-1, dimension)
         points = grid + random.uniform(-0.2, 0.2, grid.shape) / cells
-        return np.std(carrier(points, targets)(np.sin(3 * points.sum(1))) - np.sin(3 * targets.sum(1)))
+        return np.std(interpolator(points, targets)(np.sin(3 * points.sum(1))) - np.sin(3 * targets.sum(1)))
 
     random = np.random.default_rng(0)
     targets = random.uniform(0.1, 0.9, (200, dimension))

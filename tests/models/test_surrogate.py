@@ -92,7 +92,7 @@ def test_converging_solvers_do_not_warn(name):
     y = task.solve(X)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Row .* is set aside")
-        model = fit_surrogate(X, y, bounds=task.space.bounds, **task.space.features)
+        model = fit_surrogate(X, y, bounds=task.space.bounds, **task.features)
     assert len(model.warnings) == len(model.outliers)
     for row in model.outliers:  # a mesh can be too coarse to resolve anything, as on the most eccentric orbits
         inputs = dict(zip(case.problem.inputs, X[row].tolist(), strict=False))

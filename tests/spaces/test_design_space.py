@@ -53,7 +53,7 @@ def test_a_category_borrows_from_a_like_one():
     ],
 )
 def test_samples_follow_their_law(given, law):
-    assert stats.kstest(DesignSpace({"x": given}).sample(1024)[:, 0], law.cdf).statistic < 0.003
+    assert stats.kstest(DesignSpace.from_specs({"x": given}, {}).sample(1024)[:, 0], law.cdf).statistic < 0.003
 
 
 def test_the_criterion_weights_by_the_law_inside_the_constraints():

@@ -30,12 +30,12 @@ _FUNCTIONS = {
 
 
 def _known_class(name: str) -> type | None:
-    found = (getattr(import_module(module), name, None) for module in _MODULES)
-    return next((cls for cls in found if isinstance(cls, type) and issubclass(cls, _KINDS)), None)
+    candidates = (getattr(import_module(module), name, None) for module in _MODULES)
+    return next((cls for cls in candidates if isinstance(cls, type) and issubclass(cls, _KINDS)), None)
 
 
 def describe(value: Any) -> Any:
-    """What `build` makes a like object from. Its parameters are not in it: they come from a state."""
+    """The plain data from which `build` makes an equal object. Its parameters are left to the state dict."""
     if value is None or isinstance(value, bool | int | float | str | Tensor):
         return value
     if isinstance(value, list | tuple):
@@ -54,39 +54,45 @@ def describe(value: Any) -> Any:
 
 
 def _arguments(value: Any) -> dict[str, Any]:
+    """The constructor arguments of a kernel, prior, constraint or transform, as read from its attributes."""
     if isinstance(value, torch.nn.ModuleDict):  # a chain of transforms
         return dict(value)
     names = list(inspect.signature(type(value).__init__).parameters)[1:]
     if isinstance(value, Kernel):
-        names += [
-            "active_dims",
-            *(["ard_num_dims", "lengthscale_prior", "lengthscale_constraint"] * value.has_lengthscale),
-        ]
-    found = {}
+        names.append("active_dims")
+        if value.has_lengthscale:
+            names += ["ard_num_dims", "lengthscale_prior", "lengthscale_constraint"]
+    arguments = {}
     for name in names:
-        # Where these libraries keep an argument: under its name, on its raw parameter, or privately.
-        keys = (key for key in (f"raw_{name}", name, f"_{name}") if hasattr(value, key) and key != "raw_scale")
-        kept = next((key for key in keys if not inspect.ismethod(getattr(value, key))), None)
-        entry = None if kept is None else getattr(value, kept)
-        if isinstance(entry, torch.nn.Softplus) or kept is None or name == "initial_value":
+        # These libraries keep an argument on its raw parameter, under its name, or privately.
+        keys = [key for key in (f"raw_{name}", name, f"_{name}") if hasattr(value, key) and key != "raw_scale"]
+        entries = [getattr(value, key) for key in keys if not inspect.ismethod(getattr(value, key))]
+        if not entries or isinstance(entries[0], torch.nn.Softplus) or name == "initial_value":
             continue
-        found[name] = entry.tolist() if name in ("indices", "active_dims") and isinstance(entry, Tensor) else entry
+        is_index = name in ("indices", "active_dims") and isinstance(entries[0], Tensor)
+        arguments[name] = entries[0].tolist() if is_index else entries[0]
     if isinstance(value, Warp):  # which keeps its width in a transform of its own
-        found["d"] = _arguments(next(part for part in value.children() if isinstance(part, InputTransform)))["d"]
+        arguments["d"] = _arguments(next(part for part in value.children() if isinstance(part, InputTransform)))["d"]
     if isinstance(value, Interval) and not value.enforced:
-        found["transform"] = None
+        arguments["transform"] = None
     if hasattr(value, "raw_scale") and "num_fidelities" in names:
-        found["num_fidelities"] = value.raw_scale.shape[-1]
-    return found
+        arguments["num_fidelities"] = value.raw_scale.shape[-1]
+    return arguments
 
 
-def build(recipe: Any) -> Any:
-    if not isinstance(recipe, dict):
-        return recipe
-    if "$size" in recipe or "$list" in recipe:
-        return torch.Size(recipe["$size"]) if "$size" in recipe else [build(entry) for entry in recipe["$list"]]
-    if "$function" in recipe:
-        return _FUNCTIONS[recipe["$function"]]
-    if (cls := _known_class(recipe["$class"])) is None:
-        raise TypeError(f"{recipe['$class']} is no class that a model may hold")
-    return cls(*map(build, recipe.get("kernels", ())), **{name: build(v) for name, v in recipe["options"].items()})
+def build(described: Any) -> Any:
+    """The inverse of `describe`."""
+    if not isinstance(described, dict):
+        return described
+    if "$size" in described or "$list" in described:
+        return (
+            torch.Size(described["$size"]) if "$size" in described else [build(entry) for entry in described["$list"]]
+        )
+    if "$function" in described:
+        return _FUNCTIONS[described["$function"]]
+    cls = _known_class(described["$class"])
+    if cls is None:
+        raise TypeError(f"{described['$class']} is no class that a model may hold")
+    return cls(
+        *map(build, described.get("kernels", ())), **{name: build(v) for name, v in described["options"].items()}
+    )

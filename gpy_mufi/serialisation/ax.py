@@ -1,4 +1,4 @@
-"""Ax stores only classes that it has been told of."""
+"""Registering classes with Ax, which stores no others."""
 
 import sys
 
@@ -7,7 +7,7 @@ from botorch.models.model import Model
 
 
 def register_with_ax(*classes: type) -> None:
-    """Models, acquisition functions and dataclasses. It does nothing unless Ax is in use."""
+    """Register models, acquisition functions and dataclasses. This does nothing unless Ax is in use."""
     if "ax" not in sys.modules:
         return
     from ax.storage.botorch_modular_registry import register_acquisition_function, register_model

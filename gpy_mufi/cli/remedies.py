@@ -1,0 +1,27 @@
+"""What to type on the command line about each kind of diagnostic."""
+
+from gpy_mufi.diagnostics import Remedies
+
+CAMPAIGN_REMEDIES: Remedies = {
+    "outlier": (
+        "Correct it with `gpy-mufi tell DIR {run} VALUE --replace`, withdraw it with `--failed --replace`, or keep it "
+        "with `--trust`."
+    ),
+    "conflicting_repeats": (
+        "If the solver is noisy, set learn_noise in the config. Otherwise withdraw the wrong ones with "
+        "`gpy-mufi tell DIR ID --failed --replace`."
+    ),
+    "log_scale": "Learn it on a log scale, with log_outputs in the config.",
+    "simulator_changed": "Withdraw one's runs with `gpy-mufi tell DIR ID --failed --replace`, or use a new folder.",
+    "restarted_run": (
+        "If it crashes Python itself, record it with `gpy-mufi tell DIR {run} --failed`, and run the solver as a "
+        "command."
+    ),
+}
+
+TABLE_REMEDIES: Remedies = {
+    "outlier": "Correct it, remove it, or keep it with --no-robust. If the solver is noisy, give --learn-noise.",
+    "conflicting_repeats": "If the solver is noisy, give --learn-noise. Otherwise remove the wrong ones.",
+    "log_scale": "Learn it on a log scale, with --log-outputs.",
+    "count_as_size": "If it is one, give --dimension.",
+}

@@ -1,0 +1,174 @@
+"""Interpolating each run's field from its own mesh onto common points.
+
+That adds an error of its own, which would pass for the solver's if it were of the same order. So the interpolation is
+of fourth order or more: a cubic spline on a line, and elsewhere a local polyharmonic spline with a polynomial.
+"""
+
+import hashlib
+import itertools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from scipy.interpolate import CubicSpline
+from scipy.spatial import KDTree
+from torch import Tensor
+
+from gpy_mufi.models.arrays import Data, as_float64, as_numpy, column_names_of, select_columns
+
+Interpolator = Callable[[np.ndarray], np.ndarray]
+
+MAX_VALUES = 250_000_000  # runs times common points: 2 GB, of which a fit holds three copies
+_DEGREE = 4  # of the polynomial, where there are enough neighbours for it
+_NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as such stencils need to be stable
+_RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
+_MAX_EXTRAPOLATION = 1.5  # how far a common point may lie from a mesh's nearest, in the local spacing
+_SAME_VALUE = 1e-6  # two values at one point agree within this fraction of the field's range
+_CHUNK = 4096  # stencils solved at once
+
+
+def on_common_points(
+    values: Any, coordinates: Any, at: Data | None, runs: Sequence[str], device: torch.device | None = None
+) -> tuple[Tensor, Tensor | None]:
+    """The `n x k` values of the named runs at the common points, and those points. The rest is as for `fit_field`."""
+    if not hasattr(values, "__len__") or len(values) != len(runs):
+        raise ValueError(f"values must hold one array for each of the {len(runs)} runs.")
+    if hasattr(values, "iloc"):
+        values = values.to_numpy()
+    if coordinates is None:
+        if at is not None:
+            raise ValueError("at needs the runs' coordinates too. Without them, all runs share their points.")
+        if len({np.shape(run) for run in values}) > 1 or np.ndim(values[0]) != 1:
+            raise ValueError("Without coordinates all runs share their points, so values must be n x k.")
+        _check_size(len(runs), len(values[0]))
+        return as_float64("values", values if isinstance(values, Tensor) else np.asarray(values), device).detach(), None
+    if len(coordinates) != len(runs) or not np.ndim(coordinates[0]):
+        raise ValueError(
+            f"coordinates must hold one array for each of the {len(runs)} runs, even if they are the same."
+        )
+    axes = column_names_of(coordinates[0]) or ()
+    coordinates = [select_columns("coordinates", mesh, axes) for mesh in coordinates]
+    points = _checked_points("at", max(coordinates, key=len) if at is None else select_columns("at", at, axes))
+    _check_size(len(runs), len(points))
+
+    runs_by_mesh: dict[bytes, list[int]] = {}
+    for i, mesh in enumerate(coordinates):
+        digest = hashlib.sha1(_checked_points(f"The coordinates of {runs[i]}", mesh).tobytes()).digest()
+        runs_by_mesh.setdefault(digest, []).append(i)
+    Y = np.empty((len(runs), len(points)))
+    for rows in runs_by_mesh.values():
+        i = rows[0]
+        try:
+            interpolate = interpolator(_checked_points("coordinates", coordinates[i]), points)
+            for i in rows:
+                Y[i] = interpolate(as_numpy("values", values[i]).ravel())
+        except ValueError as error:
+            raise ValueError(f"The field of {runs[i]} cannot be used: {str(error).rstrip('.')}.") from None
+    return torch.from_numpy(Y).to(device), torch.from_numpy(points).to(device)
+
+
+def _checked_points(argument: str, given: Any) -> np.ndarray:
+    points = as_numpy(argument, given)
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or not len(points):
+        raise ValueError(f"{argument} must be a row of 1 to 3 numbers for each point, not of shape {points.shape}.")
+    return points
+
+
+def _check_size(runs: int, points: int) -> None:
+    if runs * points > MAX_VALUES:
+        raise ValueError(
+            f"{runs} runs of {points:,} points are past the limit of {MAX_VALUES:,} values. Use fewer points."
+        )
+
+
+def interpolator(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
+    """The map from values at a mesh's `k x dim` points to values at the targets. It serves all runs on that mesh."""
+    if mesh.shape[1] != targets.shape[1]:
+        raise ValueError(f"its points are in {mesh.shape[1]}-D, and the common ones in {targets.shape[1]}-D")
+    interpolate = None if np.array_equal(mesh, targets) else _merging_duplicates(mesh, targets)
+
+    def checked(values: np.ndarray) -> np.ndarray:
+        if len(values) != len(mesh):
+            raise ValueError(f"it has {len(values)} values at {len(mesh)} points")
+        return values if interpolate is None else interpolate(values)
+
+    return checked
+
+
+def _merging_duplicates(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
+    points, first, inverse = np.unique(mesh, axis=0, return_index=True, return_inverse=True)
+    if len(points) <= points.shape[1]:
+        raise ValueError("it has too few distinct points to interpolate between")
+    interpolate = _along_a_line(points[:, 0], targets[:, 0]) if points.shape[1] == 1 else _scattered(points, targets)
+
+    def merged(values: np.ndarray) -> np.ndarray:
+        conflicts = np.abs(values[first][inverse.ravel()] - values) > _SAME_VALUE * np.ptp(values)
+        if conflicts.any():
+            raise ValueError(
+                f"it has two values at {mesh[conflicts.argmax()].tolist()}. Give coordinates that tell them apart, "
+                "such as the length along a closed curve"
+            )
+        return interpolate(values[first])
+
+    return merged
+
+
+def _refuse_outside(targets: np.ndarray, outside: np.ndarray) -> None:
+    if outside.any():
+        raise ValueError(
+            f"it has no points near {targets[outside.argmax()].tolist()}. All runs must cover the same geometry: "
+            "map it onto a fixed one, or choose common points inside all of them"
+        )
+
+
+def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:
+    gaps = np.diff(points)
+    low = points[0] - _MAX_EXTRAPOLATION * gaps[:2].max()
+    high = points[-1] + _MAX_EXTRAPOLATION * gaps[-2:].max()
+    _refuse_outside(targets, (targets < low) | (targets > high))
+    return lambda values: CubicSpline(points, values)(targets)
+
+
+def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:
+    """SciPy's `RBFInterpolator` would solve every stencil again for each run. These weights serve a whole mesh."""
+    extent = np.ptp(points, axis=0)
+    unit = np.where(extent > 1e-12 * extent.max(), extent, extent.max())  # the axes may be in different units
+    scaled = points / unit
+    distances, neighbours = KDTree(scaled).query(targets / unit, min(_NEIGHBOURS[points.shape[1]], len(points)))
+    weights, outside = np.empty(neighbours.shape), np.empty(len(targets), dtype=bool)
+    for start in range(0, len(targets), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        offsets = torch.from_numpy(scaled[neighbours[rows]] - targets[rows, None] / unit)
+        width = (offsets - offsets[:, :1]).norm(dim=-1).amax(-1) / 2
+        outside[rows] = distances[rows, 0] > _MAX_EXTRAPOLATION * width.numpy() / 2
+        weights[rows] = _stencil_weights(offsets / width[:, None, None]).numpy()
+    _refuse_outside(targets, outside)
+    return lambda values: np.einsum("ij,ij->i", weights, values[neighbours])
+
+
+def _stencil_weights(offsets: Tensor) -> Tensor:
+    """The `c x k` weights that interpolate at the origin, from `c x k x dim` neighbours around it."""
+    count, size, dimension = offsets.shape
+    degree = _DEGREE
+    while degree > 1 and 2 * math.comb(dimension + degree, degree) > size:
+        degree -= 1
+    exponents = [p for p in itertools.product(range(degree + 1), repeat=dimension) if sum(p) <= degree]
+    powers = torch.stack([offsets**p for p in range(degree + 1)], -1)
+    monomials = powers[:, :, range(dimension), torch.tensor(exponents)].prod(-1)
+
+    # The saddle-point system of the spline ±r^power. The smoother one is solvable only beside a quadratic.
+    power, sign = (5, -1) if degree > 1 else (3, 1)
+    distances = torch.cdist(offsets, offsets, compute_mode="donot_use_mm_for_euclid_dist")
+    system = offsets.new_zeros(count, size + len(exponents), size + len(exponents))
+    system[:, :size, :size] = sign * distances**power
+    system[:, :size, size:] = monomials
+    system[:, size:, :size] = monomials.mT
+    system.diagonal(dim1=1, dim2=2)[:, size + 1 :] = -_RIDGE
+    at_origin = offsets.new_zeros(count, size + len(exponents))
+    at_origin[:, :size] = sign * offsets.norm(dim=-1) ** power
+    at_origin[:, size] = 1.0
+    return torch.linalg.solve(system, at_origin)[:, :size]

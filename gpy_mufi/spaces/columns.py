@@ -1,0 +1,293 @@
+"""One column of a study, an input or a fidelity, and how it is read from what a user writes."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpy_mufi.checks import number, require_choice, whole
+
+Spec = Sequence[float] | Mapping[str, Any]  # `(low, high)`, or a table such as `{"bounds": (1, 9), "scale": "log"}`
+
+MAX_LEVELS = 1_000_000
+MAX_CHOICES = 100  # each needs runs of its own
+_MAX_SIGMAS = 5.0  # runs stay this many standard deviations from the mean, which leaves out a probability below 1e-6
+_SIZE_ROUNDING = 5e-3  # a typed size such as 0.333 is within this fraction of the 1 / N that it stands for
+
+# The key that gives an input its kind, and all keys that this kind takes.
+_INPUT_KEYS = {
+    "choices": ("choices",),
+    "values": ("values", "scale"),
+    "distribution": ("distribution", "mean", "std", "bounds", "scale", "integer"),
+    "bounds": ("bounds", "scale", "integer"),
+}
+
+
+class Distribution(NamedTuple):
+    """A normal or lognormal distribution, truncated to `support`. `mu` and `sigma` are the underlying normal's."""
+
+    mu: float
+    sigma: float
+    lognormal: bool
+    support: tuple[float, float]
+
+    def from_standard(self, z: np.ndarray) -> np.ndarray:
+        """The values that correspond to standard normal ones, before truncation."""
+        values = self.mu + self.sigma * z
+        return np.exp(values) if self.lognormal else values
+
+    def _to_standard(self, value: float) -> float:
+        if self.lognormal:
+            value = math.log(value) if value > 0 else -math.inf
+        return (value - self.mu) / self.sigma
+
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr, ndtri  # slow to import, and `gpy-mufi tell` never samples
+
+        low, high = ndtr([self._to_standard(end) for end in self.support])
+        untruncated = np.clip(low + (high - low) * probability, 1e-16, 1 - 1e-16)
+        return np.clip(self.from_standard(ndtri(untruncated)), *self.support)
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """An input or a fidelity. A model sees a categorical input as the index of its label.
+
+    Attributes:
+        name: Its name in formulas and points.
+        spec: Its description as plain data, as journals and model files store it.
+        bounds: The range in which runs are made.
+        is_fidelity: Whether it is a size whose value 0 gives the exact solution.
+        log: Whether an input acts on a log scale.
+        levels: The sorted values that it may take, or None if it is continuous.
+        labels: The labels of a categorical input, or None.
+        distribution: That of a random input. None means uniform.
+    """
+
+    name: str
+    spec: dict[str, Any]
+    bounds: tuple[float, float]
+    is_fidelity: bool = False
+    log: bool = False
+    levels: np.ndarray | None = None
+    labels: list[str] | None = None
+    distribution: Distribution | None = None
+
+    @property
+    def has_whole_cells(self) -> bool:
+        """Whether a fidelity takes only sizes 1 / N."""
+        if self.levels is None:
+            return False
+        return np.allclose(1 / self.levels, np.round(1 / self.levels), rtol=_SIZE_ROUNDING, atol=0)
+
+    def with_levels(self, levels: np.ndarray) -> "Column":
+        """The same column, taking only these sorted values."""
+        return replace(self, levels=levels, bounds=_ends(levels))
+
+    def with_bounds(self, low: float, high: float) -> "Column":
+        """The same column in another range. Levels outside it are dropped."""
+        if self.levels is None:
+            return replace(self, bounds=(low, high))
+        levels = self.levels[(low <= self.levels) & (self.levels <= high)]
+        if not len(levels):
+            raise ValueError(f"The bounds hold none of the values of {self.name}. Widen them.")
+        return replace(self, bounds=(low, high), levels=levels)
+
+    def with_scale(self, log: bool) -> "Column":
+        """The same input on a log or a linear scale."""
+        if log == self.log:
+            return self
+        return replace(self, log=log, spec=self.spec | {"scale": "log" if log else "linear"})
+
+    def from_unit(self, position: np.ndarray) -> np.ndarray:
+        """Map [0, 1] uniformly onto an input's range, on its scale. Each level gets an interval of equal length."""
+        log_integers = self.log and self.spec.get("integer")
+        if self.levels is not None and not log_integers:
+            index = (position * len(self.levels)).astype(int)
+            return self.levels[np.clip(index, 0, len(self.levels) - 1)]
+        low, high = np.log(self.bounds) if self.log else self.bounds
+        values = low + (high - low) * position
+        if self.log:
+            values = np.exp(values)
+        return self._rounded_if_integer(np.clip(values, *self.bounds))
+
+    def quantile(self, probability: np.ndarray) -> np.ndarray:
+        """The inverse of an input's distribution function."""
+        if self.distribution is None:
+            return self.from_unit(probability)
+        return self._rounded_if_integer(self.distribution.quantile(probability))
+
+    def _rounded_if_integer(self, values: np.ndarray) -> np.ndarray:
+        return values if self.levels is None else np.clip(np.rint(values), self.levels[0], self.levels[-1])
+
+    def encode(self, value: object) -> float:
+        """Check a user's value, and return the number that a model sees."""
+        if self.labels is None:
+            return number(self.name, value, positive=self.log or self.is_fidelity)
+        require_choice(self.name, value, self.labels)
+        return float(self.labels.index(str(value)))
+
+    def decode(self, value: float) -> str | int | float:
+        """The user's value for the number that a model sees."""
+        if self.labels is not None:
+            return self.labels[round(value)]
+        lists_integers = "values" in self.spec and isinstance(self.spec["values"][0], int)
+        if (self.spec.get("integer") or lists_integers) and value % 1 == 0:
+            return int(value)
+        return value
+
+
+def read_input(name: str, given: Spec) -> Column:
+    """Check a user's description of an input: a range, listed values, a distribution, or a category's choices."""
+    key = f"inputs.{name}"
+    spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+    kind = _input_kind(key, spec)
+    if kind == "choices":
+        labels = _labels(key, spec["choices"])
+        levels = np.arange(float(len(labels)))
+        return Column(name, {"choices": labels}, _ends(levels), levels=levels, labels=labels)
+
+    scale = spec.get("scale", "log" if spec.get("distribution") == "lognormal" else "linear")
+    require_choice(f"scale of {key}", scale, ("linear", "log"))
+    readers = {"bounds": _continuous_input, "values": _listed_input, "distribution": _random_input}
+    column = readers[kind](name, spec, scale == "log")
+    column.spec["scale"] = scale
+
+    if not isinstance(spec.get("integer", False), bool):
+        raise ValueError(f"{key}.integer must be true or false, not {spec['integer']!r}.")
+    low, high = column.bounds
+    if spec.get("integer"):
+        if high - low >= MAX_LEVELS:
+            raise ValueError(f"{key} has over {MAX_LEVELS:,} whole values. Leave integer out, and round it.")
+        low, high = math.ceil(low), math.floor(high)
+    if low >= high:
+        raise ValueError(f"{key} spans only {min(low, high):g}. Give it a range, or fix it inside the simulator.")
+    if spec.get("integer"):
+        column.spec["integer"] = True
+        return column.with_levels(np.arange(low, high + 1.0))
+    return column
+
+
+def _input_kind(key: str, spec: Mapping[str, Any]) -> str:
+    kind = next((kind for kind in _INPUT_KEYS if kind in spec), "bounds")
+    for entry in spec:
+        require_choice(f"key of {key}", entry, sorted({entry for keys in _INPUT_KEYS.values() for entry in keys}))
+        if entry not in _INPUT_KEYS[kind]:
+            remedy = " Add distribution." if kind == "bounds" else ""
+            raise ValueError(f"{key} cannot have both {kind} and {entry}.{remedy}")
+    return kind
+
+
+def _labels(key: str, labels: object) -> list[str]:
+    if not isinstance(labels, list | tuple) or not all(isinstance(label, str) and label for label in labels):
+        raise ValueError(f"{key}.choices must be a list of names, not {labels!r}. Numbers go under values.")
+    if not 1 < len(set(labels)) == len(labels) <= MAX_CHOICES:
+        raise ValueError(f"{key}.choices must list from 2 to {MAX_CHOICES} different names, not {labels!r}.")
+    return list(labels)
+
+
+def _continuous_input(name: str, spec: Mapping[str, Any], log: bool) -> Column:
+    if "bounds" not in spec:
+        raise ValueError(f"inputs.{name} needs its bounds, such as bounds = [0.1, 10].")
+    bounds = _range(f"inputs.{name}", spec["bounds"], positive=log)
+    return Column(name, {"bounds": list(bounds)}, bounds, log=log)
+
+
+def _listed_input(name: str, spec: Mapping[str, Any], log: bool) -> Column:
+    key, given = f"inputs.{name}.values", spec["values"]
+    if isinstance(given, list | tuple) and any(isinstance(value, str) for value in given):
+        raise ValueError(f"{key} must be numbers. Names go under choices.")
+    values = sorted(set(_numbers(key, given, positive=log)))
+    if not 1 < len(values) <= MAX_LEVELS:
+        raise ValueError(f"{key} must list from 2 to {MAX_LEVELS:,} numbers, not {len(values)}.")
+    levels = np.array(values)
+    if all(isinstance(value, int | np.integer) for value in given):
+        values = [int(value) for value in values]
+    return Column(name, {"values": values}, _ends(levels), log=log, levels=levels)
+
+
+def _random_input(name: str, spec: Mapping[str, Any], log: bool) -> Column:
+    key = f"inputs.{name}"
+    require_choice(f"distribution of {key}", spec["distribution"], ("normal", "lognormal"))
+    lognormal = spec["distribution"] == "lognormal"
+    mean = number(f"{key}.mean", spec.get("mean"), positive=lognormal)
+    std = number(f"{key}.std", spec.get("std"), positive=True)
+    checked = {"distribution": spec["distribution"], "mean": mean, "std": std}
+
+    support = (-math.inf, math.inf)
+    if "bounds" in spec:
+        support = _range(key, spec["bounds"], positive=False)
+        checked["bounds"] = list(support)
+    if lognormal:
+        log_variance = math.log1p((std / mean) ** 2)
+        distribution = Distribution(math.log(mean) - log_variance / 2, math.sqrt(log_variance), True, support)
+    else:
+        distribution = Distribution(mean, std, False, support)
+
+    low, high = distribution.from_standard(np.array([-_MAX_SIGMAS, _MAX_SIGMAS])).tolist()
+    low, high = max(low, support[0]), min(high, support[1])
+    if not low < high:
+        raise ValueError(f"{key} needs bounds within five standard deviations of its mean.")
+    if log and low <= 0:
+        raise ValueError(f"{key} needs positive bounds for its log scale.")
+    return Column(name, checked, (low, high), log=log, distribution=distribution)
+
+
+def read_fidelity(name: str, given: Spec) -> Column:
+    """Check a user's description of a fidelity: a range of sizes, listed sizes, or a range of cell counts."""
+    key = f"fidelities.{name}"
+    spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
+    for entry in spec:
+        require_choice(f"key of {key}", entry, ("bounds", "values", "cells", "step"))
+    step = whole(f"{key}.step", spec.get("step", 1), 1)
+    if "step" in spec and "cells" not in spec:
+        raise ValueError(f"{key}.step goes with cells, such as {{ cells = [16, 96], step = 4 }}.")
+    if len(spec.keys() - {"step"}) != 1:
+        raise ValueError(f"{key} needs exactly one of bounds, values and cells.")
+
+    checked: dict[str, Any]
+    if "bounds" in spec:
+        bounds = _range(key, spec["bounds"], positive=True)
+        return Column(name, {"bounds": list(bounds)}, bounds, is_fidelity=True)
+    if "cells" in spec:
+        low, high = _cell_counts(key, spec["cells"], step)
+        checked = {"cells": [low, high], "step": step} if step > 1 else {"cells": [low, high]}
+        levels = 1 / np.arange(high, low - 1, -step)
+    else:
+        values = sorted(set(_numbers(f"{key}.values", spec["values"], positive=True)))
+        if not 0 < len(values) <= MAX_LEVELS:
+            raise ValueError(f"{key}.values must list from 1 to {MAX_LEVELS:,} mesh sizes, not {len(values)}.")
+        checked, levels = {"values": values}, np.array(values)
+    return Column(name, checked, _ends(levels), is_fidelity=True, levels=levels)
+
+
+def _cell_counts(key: str, given: Any, step: int) -> tuple[int, int]:
+    low, high = (whole(f"{key}.cells", end, 1) for end in _range(f"{key}.cells", given, positive=True))
+    if (high - low) % step:
+        last = high - (high - low) % step
+        raise ValueError(f"{key} steps from {low} past {high}. End it at {last} or {last + step}.")
+    if (high - low) // step >= MAX_LEVELS:
+        raise ValueError(f"{key} has over {MAX_LEVELS:,} levels. Give it as a range of mesh sizes.")
+    return low, high
+
+
+def _ends(levels: np.ndarray) -> tuple[float, float]:
+    return float(levels[0]), float(levels[-1])
+
+
+def _numbers(key: str, values: Any, positive: bool) -> list[float]:
+    if isinstance(values, str | Mapping) or not hasattr(values, "__len__"):
+        raise ValueError(f"{key} must be a list of numbers, such as [0.1, 0.5], not {values!r}.")
+    return [number(f"Each entry of {key}", value, positive=positive) for value in values]
+
+
+def _range(key: str, values: Any, positive: bool) -> tuple[float, float]:
+    ends = _numbers(key, values, positive)
+    if len(ends) != 2:
+        raise ValueError(f"{key} must be a range [low, high], not {values!r}. Listed values go under 'values'.")
+    low, high = ends
+    if low > high:
+        raise ValueError(f"{key} is reversed: {low:g} > {high:g}. Put the lower end first.")
+    return low, high
