@@ -1,6 +1,5 @@
-"""Built-in solvers whose exact answers are known, for trying and judging surrogates."""
+"""Built-in solvers whose exact answers are known, for trying out and evaluating surrogates."""
 
-from gpy_mufi.problems.problem import Problem
-from gpy_mufi.problems.registry import load_problem
+from gpy_mufi.problems.registry import Problem, load_problem
 
 __all__ = ["Problem", "load_problem"]

@@ -4,31 +4,30 @@ Vectors hold all the x components, then y, then z. Assembling scalar blocks in t
 assembling on a vector-valued element.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg, splu
-from skfem import Basis, BilinearForm, LinearForm
+from skfem import Basis, BilinearForm, DiscreteField, LinearForm
+from skfem.assembly.form.form import FormExtraParams
 
 
 @BilinearForm
-def _derivatives(u: Any, v: Any, w: Any) -> Any:
+def _derivatives(u: DiscreteField, v: DiscreteField, w: FormExtraParams) -> np.ndarray:
     return v.grad[w.i] * u.grad[w.j]
 
 
 @LinearForm
-def _expansion(v: Any, w: Any) -> Any:
+def _expansion(v: DiscreteField, w: FormExtraParams) -> np.ndarray:
     return w.stress * v.grad[w.i]
 
 
 @LinearForm
-def _push(v: Any, w: Any) -> Any:
+def _unit_pressure(v: DiscreteField, w: FormExtraParams) -> np.ndarray:
     return -w.n[w.i] * v
 
 
-def stiffness(basis: Basis, young: float, poisson: float) -> Any:
-    """The matrix of `lambda (div u, div v) + 2 mu (sym grad u, sym grad v)`."""
+def stiffness(basis: Basis, young: float, poisson: float) -> sparse.csr_array:
+    """Assemble the matrix of `lambda (div u, div v) + 2 mu (sym grad u, sym grad v)`."""
     mu = young / (2 * (1 + poisson))
     lam = 2 * mu * poisson / (1 - 2 * poisson)
     d = {(i, j): _derivatives.assemble(basis, i=i, j=j) for i in range(3) for j in range(i, 3)}
@@ -41,18 +40,18 @@ def stiffness(basis: Basis, young: float, poisson: float) -> Any:
 
 
 def thermal_load(basis: Basis, young: float, poisson: float, strain: np.ndarray) -> np.ndarray:
-    """The vector of `(3 K strain, div v)`, for bulk modulus `K` and the free `strain` at the quadrature points."""
+    """Assemble `(3 K strain, div v)`, for the bulk modulus `K` and the free `strain` at the quadrature points."""
     stress = young / (1 - 2 * poisson) * strain
     return np.concatenate([_expansion.assemble(basis, stress=stress, i=i) for i in range(3)])
 
 
 def pressure_load(basis: Basis, boundary: str) -> np.ndarray:
-    """The vector of `-(n, v)` on the named boundary: a unit pressure."""
+    """Assemble `-(n, v)`, the load of a unit pressure on the named boundary."""
     surface = basis.boundary(boundary, intorder=2)
-    return np.concatenate([_push.assemble(surface, i=i) for i in range(3)])
+    return np.concatenate([_unit_pressure.assemble(surface, i=i) for i in range(3)])
 
 
-def displacement(basis: Basis, matrix: Any, load: np.ndarray, clamped: str) -> np.ndarray:
+def displacement(basis: Basis, matrix: sparse.csr_array, load: np.ndarray, clamped: str) -> np.ndarray:
     """Solve with the named boundary fixed, by conjugate gradients.
 
     The preconditioner solves exactly on the linear elements of the same mesh and scales the rest by the diagonal.
@@ -60,13 +59,13 @@ def displacement(basis: Basis, matrix: Any, load: np.ndarray, clamped: str) -> n
     """
     free = np.ones(basis.N, dtype=bool)
     free[basis.get_dofs(clamped).all()] = False
-    embedding = _linear_to_quadratic(basis)[free][:, free[: basis.mesh.nvertices]]
-    embedding = sparse.block_diag([embedding] * 3, format="csr")
-    restriction = embedding.T.tocsr()
+    prolongation = _linear_to_quadratic(basis)[free][:, free[: basis.mesh.nvertices]]
+    prolongation = sparse.block_diag([prolongation] * 3, format="csr")
+    restriction = prolongation.T.tocsr()
     free = np.tile(free, 3)
     matrix = matrix[free][:, free]
     coarse = splu(
-        (restriction @ matrix @ embedding).tocsc(),
+        (restriction @ matrix @ prolongation).tocsc(),
         permc_spec="MMD_AT_PLUS_A",
         diag_pivot_thresh=0.0,
         options={"SymmetricMode": True},
@@ -74,19 +73,20 @@ def displacement(basis: Basis, matrix: Any, load: np.ndarray, clamped: str) -> n
     diagonal = matrix.diagonal()
 
     def precondition(residual: np.ndarray) -> np.ndarray:
-        return embedding @ coarse.solve(restriction @ residual) + residual / diagonal
+        return prolongation @ coarse.solve(restriction @ residual) + residual / diagonal
 
     preconditioner = LinearOperator(matrix.shape, precondition, dtype=float)
     u = np.zeros(len(load))
-    u[free], unfinished = cg(matrix, load[free], rtol=1e-6, maxiter=5000, M=preconditioner)
-    if unfinished:
+    u[free], not_converged = cg(matrix, load[free], rtol=1e-6, maxiter=5000, M=preconditioner)
+    if not_converged:
         raise RuntimeError("The elasticity solver did not converge on this mesh. Try a smaller mesh size.")
     return u
 
 
-def _linear_to_quadratic(basis: Basis) -> Any:
-    """Keeps the values at vertices, and gives each edge the mean of its ends."""
-    vertices, edges = basis.mesh.nvertices, basis.mesh.edges
+def _linear_to_quadratic(basis: Basis) -> sparse.csr_array:
+    """Build the interpolation matrix that keeps the values at vertices, and gives each edge the mean of its ends."""
+    vertices = basis.mesh.nvertices
+    edges = basis.mesh.edges
     rows = np.tile(np.arange(edges.shape[1]), 2)
     midpoints = sparse.coo_array((np.full(edges.size, 0.5), (rows, edges.ravel())), shape=(edges.shape[1], vertices))
     return sparse.vstack([sparse.eye_array(vertices), midpoints], format="csr")

@@ -4,8 +4,8 @@ A draw is a finite sum of sinusoids with coefficients fixed by the seed. It is t
 values do not depend on which points were asked for before.
 
 The error is a lifted Brownian motion in `t`: fractional Brownian motion of index `gamma` at `s = t^(2/gamma)`. That
-power underflows, so it is never formed. Divided by its deviation `t^2`, the motion is stationary in `log s`
-(Lamperti's transform), and it is drawn there from its spectrum.
+power underflows, so it is never formed. Divided by its standard deviation `t^2`, the motion is stationary in
+`log s` (Lamperti's transform), and it is drawn there from its spectrum.
 """
 
 import math
@@ -16,33 +16,35 @@ from numbers import Integral
 import numpy as np
 from scipy.special import loggamma
 
-from gpy_mufi.problems.problem import Problem, require_positive
+from gpy_mufi.checks import number
+from gpy_mufi.problems.registry import Problem
 
 _ORDER = 2
 _BANDS = 1024
 _TOP_FREQUENCY = 1e10
 _SHORTEST_LENGTHSCALE = 0.005  # memory grows with its reciprocal
-_GAUSSIAN_REACH = 8.5  # deviations beyond which a Gaussian is lost in rounding
+_GAUSSIAN_CUTOFF = 8.5  # standard deviations beyond which a Gaussian is lost in rounding
 
 
 def build(
     gamma: float = 0.5, error_lengthscale: float = math.sqrt(0.5), lengthscale: float = math.sqrt(0.5), seed: int = 0
 ) -> Problem:
-    """One draw. A correlation written `exp(-phi^2 (x - x')^2)` has `lengthscale = 1 / sqrt(2 phi^2)`."""
-    require_positive(gamma=gamma, error_lengthscale=error_lengthscale, lengthscale=lengthscale)
+    """Build one draw. A correlation written as `exp(-phi^2 (x - x')^2)` has `lengthscale = 1 / sqrt(2 phi^2)`."""
+    for name, value in {"gamma": gamma, "error_lengthscale": error_lengthscale, "lengthscale": lengthscale}.items():
+        number(name, value, positive=True)
     if gamma >= 1:
         raise ValueError(f"gamma must be below 1, not {gamma!r}.")
     if min(lengthscale, error_lengthscale) < _SHORTEST_LENGTHSCALE:
         raise ValueError(f"lengthscale and error_lengthscale must be at least {_SHORTEST_LENGTHSCALE}.")
     if not isinstance(seed, Integral) or seed < 0:
         raise ValueError(f"seed must be a whole number, 0 or more, not {seed!r}.")
-    path = _Path(gamma, error_lengthscale, lengthscale, int(seed))
+    path = _SamplePath(gamma, error_lengthscale, lengthscale, int(seed))
     return Problem({"x": (0.0, 1.0)}, {"t": (0.25, 1.0)}, path.solve, path.exact, cost_exponents=(2.0,))
 
 
 @dataclass(frozen=True)
-class _Path:
-    """The options that name a draw. Its coefficients are cached apart, so that it is small when pickled."""
+class _SamplePath:
+    """The options that identify a draw. Its coefficients are cached separately, so that it is small when pickled."""
 
     gamma: float
     error_lengthscale: float
@@ -50,53 +52,60 @@ class _Path:
     seed: int
 
     def exact(self, x: float) -> float:
-        return float(gaussian_features(x, self.lengthscale) @ _draw(self).solution)
+        return float(gaussian_features(x, self.lengthscale) @ _draw_coefficients(self).solution)
 
     def solve(self, x: float, t: float) -> float:
         if t == 0:
             return self.exact(x)
-        require_positive(t=t)
-        draw = _draw(self)
+        number("t", t, positive=True)
+        draw = _draw_coefficients(self)
         phase = draw.frequencies * (_ORDER / self.gamma * math.log(t))
         motions = draw.error @ np.concatenate([np.cos(phase), np.sin(phase)])
         return self.exact(x) + float(t**_ORDER * gaussian_features(x, self.error_lengthscale) @ motions)
 
 
 @dataclass(frozen=True)
-class _Draw:
+class _Coefficients:
     solution: np.ndarray  # one coefficient for each feature of x
-    error: np.ndarray  # features of x by sinusoids of log s
+    error: np.ndarray  # a matrix: features of x by sinusoids of log s
     frequencies: np.ndarray
 
 
 @lru_cache(maxsize=8)
-def _draw(path: _Path) -> _Draw:
-    random = np.random.default_rng(path.seed)
+def _draw_coefficients(path: _SamplePath) -> _Coefficients:
+    rng = np.random.default_rng(path.seed)
     # Drawn first, so that paths which differ only in their error share an exact solution.
-    solution = random.standard_normal(len(gaussian_features(0.0, path.lengthscale)))
-    frequencies, variances = lamperti_spectrum(path.gamma, offsets=random.random(_BANDS))
-    error = random.standard_normal((len(gaussian_features(0.0, path.error_lengthscale)), 2 * _BANDS))
-    return _Draw(solution, error * np.tile(np.sqrt(variances), 2), frequencies)
+    solution = rng.standard_normal(len(gaussian_features(0.0, path.lengthscale)))
+    frequencies, variances = lamperti_spectrum(path.gamma, offsets=rng.random(_BANDS))
+    error = rng.standard_normal((len(gaussian_features(0.0, path.error_lengthscale)), 2 * _BANDS))
+    return _Coefficients(solution, error * np.tile(np.sqrt(variances), 2), frequencies)
 
 
 def gaussian_features(x: float, lengthscale: float) -> np.ndarray:
-    """A vector whose inner products are the Gaussian correlation on [0, 1], to rounding.
+    """Compute a feature vector whose inner products equal the Gaussian correlation on [0, 1], up to rounding.
 
     These are the Fourier terms of the kernel, repeated with a period so long that its copies do not overlap.
     """
-    spacing = 2 * np.pi / (1 + _GAUSSIAN_REACH * lengthscale)
-    frequencies = np.arange(0.0, _GAUSSIAN_REACH / lengthscale, spacing)
+    spacing = 2 * np.pi / (1 + _GAUSSIAN_CUTOFF * lengthscale)
+    frequencies = np.arange(0.0, _GAUSSIAN_CUTOFF / lengthscale, spacing)
     variances = np.exp(-0.5 * (frequencies * lengthscale) ** 2)
-    variances[0] /= 2  # every other term stands for a frequency and its negative
+    variances[0] /= 2  # each of the other terms stands for a frequency and its negative
     waves = np.sqrt(variances / variances.sum()) * np.exp(1j * frequencies * x)
     return np.concatenate([waves.real, waves.imag])
 
 
 def lamperti_spectrum(gamma: float, offsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One frequency from each band, at `offsets` (0 to 1) within it, and the variance that it carries.
+    """Discretise the spectrum of fractional Brownian motion after Lamperti's transform.
 
-    Bands are even near zero and geometric above. Uniformly random offsets make the covariance right on average,
-    where fixed ones would alias.
+    The frequency bands are evenly spaced near zero, and geometrically spaced above.
+
+    Args:
+        gamma: The motion's Hurst index.
+        offsets: The position of the chosen frequency in each band, from 0 to 1. Uniformly random offsets make the
+            covariance right on average, whereas fixed ones would cause aliasing.
+
+    Returns:
+        One frequency from each band, and the variance of its sinusoid.
     """
     knee = min(gamma, 1 - gamma)  # the width of the spectrum's peak at zero
     width = math.asinh(_TOP_FREQUENCY / knee) / len(offsets)

@@ -7,7 +7,7 @@ from skfem import Basis
 
 from benchmarks.blade_truth import summarise
 from gpy_mufi.problems import blade, load_problem
-from gpy_mufi.problems.blade_mesh import import_gmsh, mesh_blade
+from gpy_mufi.problems.blade import import_gmsh, mesh_blade
 from tests.processes import python
 
 
@@ -19,6 +19,7 @@ def problem():
         pytest.skip(str(error))
 
 
+@pytest.mark.slow
 def test_convergence_rate(problem):
     sizes = np.geomspace(*problem.fidelities["h"], 5)
     point = {"pressure": 0.7, "suction": 0.3}
@@ -27,7 +28,8 @@ def test_convergence_rate(problem):
     assert blade.truth()["error"] < errors[0] / 10
 
 
-def test_the_stored_truth_follows_from_runs_of_this_solver(problem):
+@pytest.mark.slow
+def test_the_stored_reference_follows_from_runs_of_this_solver(problem):
     stored = blade.truth()
     sizes, responses = np.array(stored["mesh_sizes"]), np.array(stored["responses"])
     assert summarise(sizes, responses)["load_cases"] == pytest.approx(stored["load_cases"])
@@ -47,6 +49,7 @@ def test_the_loaded_sides_and_the_ends_make_up_the_surface(problem):
     assert basis.boundary("pressure").normals[1].mean() < 0 < basis.boundary("suction").normals[1].mean()
 
 
+@pytest.mark.slow
 def test_threads_agree_and_print_nothing(problem, capfd):
     solve = pickle.loads(pickle.dumps(problem.solve))
     sizes = [0.025, 0.023, 0.025, 0.023]
@@ -69,7 +72,7 @@ def test_a_callers_own_gmsh_is_left_alone(problem):
 
 _SIGNALS = """
 import signal, threading
-from gpy_mufi.problems.blade_mesh import mesh_blade
+from gpy_mufi.problems.blade import mesh_blade
 caught = []
 signal.signal(signal.SIGTERM, lambda *_: caught.append(True))
 (thread := threading.Thread(target=mesh_blade, args=(0.04,))).start()
@@ -80,5 +83,6 @@ assert caught
 """
 
 
+@pytest.mark.slow
 def test_meshing_leaves_the_signal_handlers_alone(problem):
     assert python("-c", _SIGNALS).wait() == 0

@@ -22,14 +22,14 @@ from gpy_mufi.problems import load_problem
         ("sample-path", {"seed": 0.5}, "seed must be a whole number"),
     ],
 )
-def test_mistakes_are_named(name, options, message):
+def test_invalid_names_and_options_are_refused(name, options, message):
     with pytest.raises(ValueError, match=message):
         load_problem(name, **options)
 
 
 @pytest.mark.parametrize("name", ["poisson", "sample-path", "wave"])
 @pytest.mark.parametrize("bad", [-0.1, float("nan"), float("inf")])
-def test_a_bad_fidelity_is_named(name, bad):
+def test_an_invalid_fidelity_is_refused(name, bad):
     problem = load_problem(name)
     point = {key: high for key, (_, high) in (problem.inputs | problem.fidelities).items()}
     for fidelity in problem.fidelities:
@@ -37,6 +37,7 @@ def test_a_bad_fidelity_is_named(name, bad):
             problem.solve(**point | {fidelity: bad})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"), [("poisson", {"response": "maximum"}), ("sample-path", {"seed": 3}), ("wave", {})]
 )

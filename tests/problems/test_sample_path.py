@@ -38,6 +38,7 @@ def test_the_spectrum_gives_the_variance_of_values_and_of_increments(gamma):
     np.testing.assert_allclose((1 - np.cos(np.outer(lags, frequencies))) @ variances, 1 - correlation, rtol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("gamma", "error_lengthscale"), [(0.05, 0.5**0.5), (0.5, 200**-0.5), (0.95, 20**-0.5)])
 def test_empirical_covariance_is_the_model(gamma, error_lengthscale):
     x = np.array([0.1, 0.9, 0.1, 0.1, 0.1, 0.1, 0.15, 0.9])
