@@ -1,4 +1,4 @@
-"""Running programs and reading their results. Remote workers import this, so it loads no torch."""
+"""Running programs and reading their results. Remote workers import this package, so it loads no torch."""
 
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.field import Field

@@ -6,9 +6,12 @@ import logging
 from collections.abc import Iterator
 from importlib import import_module
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gpy_mufi.checks import require_choice, whole
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 _KINDS = {
     "slurm": "SLURMCluster",
@@ -21,7 +24,7 @@ _KINDS = {
 }
 
 
-def _dask_module(name: str) -> ModuleType:
+def _import_dask(name: str) -> ModuleType:
     try:
         return import_module(name)
     except ImportError:
@@ -29,9 +32,9 @@ def _dask_module(name: str) -> ModuleType:
 
 
 @contextlib.contextmanager
-def connect(address: str) -> Iterator[Any]:
-    """A client of a running Dask scheduler. Its log of tracebacks is kept quiet, as a campaign tells its own errors."""
-    client_class = _dask_module("distributed").Client
+def connect(address: str) -> Iterator["Client"]:
+    """Connect to a running Dask scheduler. Dask's log is silenced, because a campaign reports errors itself."""
+    client_class = _import_dask("distributed").Client
     with contextlib.ExitStack() as stack:
         for log in map(logging.getLogger, ("distributed", "distributed.client")):  # Dask gives each a level of its own
             stack.callback(log.setLevel, log.level)
@@ -40,27 +43,39 @@ def connect(address: str) -> Iterator[Any]:
 
 
 @contextlib.contextmanager
-def start_cluster(*, kind: str = "slurm", jobs: int = 1, **options: Any) -> Iterator[Any]:
-    """A Dask client for `Campaign.run`, on batch jobs that are replaced when they end, as at their walltime.
+def start_cluster(*, kind: str = "slurm", jobs: int = 1, **options: Any) -> Iterator["Client"]:
+    """Start a Dask cluster on a batch system, as a context manager that gives a client for `Campaign.run`.
 
-    Each job runs one solver at a time, which may use all of its `cores`.
+    Each batch job runs one solver at a time, which may use all of the job's `cores`. A job that ends, for example at
+    its walltime, is replaced. This needs the `dask` extra.
 
     Args:
-        kind: `slurm`, `pbs`, `lsf`, `sge`, `oar`, `moab` or `htcondor`.
-        jobs: How many are kept queued or running.
-        **options: As for dask-jobqueue's cluster of that kind: `cores`, `memory`, `walltime`, `queue`, `account`, ...
+        kind: The batch system: `slurm`, `pbs`, `lsf`, `sge`, `oar`, `moab` or `htcondor`.
+        jobs: The number of batch jobs to keep queued or running.
+        **options: The options of dask-jobqueue's cluster of that kind, such as `cores`, `walltime`, `queue` and
+            `account`. `memory` is required.
+
+    Returns:
+        A context manager. Entering it submits the jobs and gives a `distributed.Client`, and leaving it cancels them.
+
+    Example:
+        >>> from gpy_mufi.campaign import start_cluster
+        >>> def run_on_slurm(campaign, simulate):
+        ...     with start_cluster(kind="slurm", jobs=8, cores=16, memory="64GB", walltime="08:00:00") as client:
+        ...         return campaign.run(simulate, workers=8, executor=client)
     """
     require_choice("kind of cluster", kind, _KINDS)
-    jobs, cluster_class = whole("jobs", jobs, 1), getattr(_dask_module("dask_jobqueue"), _KINDS[kind])
-    takers = (cluster_class, *cluster_class.job_cls.__mro__[:-1])
-    known = {name for taker in takers for name in inspect.signature(taker).parameters} - {"kwargs", "base_class_kwargs"}
+    jobs = whole("jobs", jobs, 1)
+    cluster_class = getattr(_import_dask("dask_jobqueue"), _KINDS[kind])
+    classes = (cluster_class, *cluster_class.job_cls.__mro__[:-1])  # each passes its remaining options to the next
+    known = {name for cls in classes for name in inspect.signature(cls).parameters} - {"kwargs", "base_class_kwargs"}
     for name in options:
         require_choice("option of the cluster", name, sorted(known))
     if "memory" not in options:
         raise ValueError('The cluster needs the memory of a job, such as memory = "16GB".')
-    # Dask would run a solver on each core, and restart a worker whose solver takes the job's memory.
+    # By default Dask would run a solver on each core, and restart a worker whose solver takes the job's memory.
     extra = ["--nthreads", "1", "--memory-limit", "0", *options.pop("worker_extra_args", ())]
     with cluster_class(**{"cores": 1, "processes": 1} | options, worker_extra_args=extra) as cluster:
         cluster.adapt(minimum=jobs, maximum=jobs)
-        with _dask_module("distributed").Client(cluster) as client:
+        with _import_dask("distributed").Client(cluster) as client:
             yield client

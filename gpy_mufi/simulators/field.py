@@ -1,23 +1,36 @@
 """An output that has a value at each of many points."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
-MAX_POINTS = 2_000_000  # of one run: a few hundred such runs already take gigabytes
+MAX_POINTS = 2_000_000  # in one field: a few hundred such runs already take gigabytes
 
 
 class Field:
     """A run's values at points in space or time, such as the pressure along a wing.
 
     Args:
-        values: `k` numbers.
-        coordinates: Where they lie: `k` numbers, or `k x 1`, `k x 2` or `k x 3`. Leave it out if all runs have the
+        values: The `k` values, as a list, a NumPy array or a tensor.
+        coordinates: The points, of shape `k`, `k x 1`, `k x 2` or `k x 3`. They can be omitted if all runs have the
             same points.
+
+    Attributes:
+        values: A float64 array of shape `k`.
+        coordinates: A float64 array of shape `k x dimensions`, or None.
+
+    Example:
+        >>> import numpy as np
+        >>> from gpy_mufi import Field
+        >>> def simulate(x, h):
+        ...     position = np.linspace(0, 1, round(1 / h) + 1)
+        ...     return {"temperature": Field(x * position**2, position)}
+        >>> field = simulate(x=2.0, h=0.25)["temperature"]
+        >>> field, field.coordinates.shape
+        (Field(5 values from 0 to 2), (5, 1))
     """
 
-    def __init__(self, values: Any, coordinates: Any = None) -> None:
-        self.values = _array("values", values)
+    def __init__(self, values: ArrayLike, coordinates: ArrayLike | None = None) -> None:
+        self.values = _float_array("values", values)
         if self.values.ndim == 2 and self.values.shape[1] == 1:
             self.values = self.values[:, 0]
         if self.values.ndim != 1 or not self.values.size:
@@ -39,18 +52,18 @@ class Field:
         return f"Field({len(self.values)} values from {self.values.min():.4g} to {self.values.max():.4g})"
 
 
-def checked_coordinates(coordinates: Any, name: str = "coordinates") -> np.ndarray:
-    """Points as a `k x 1`, `k x 2` or `k x 3` array."""
-    points = _array(name, coordinates)
+def checked_coordinates(coordinates: ArrayLike) -> np.ndarray:
+    """Convert a field's points to a finite array of shape `k x 1`, `k x 2` or `k x 3`."""
+    points = _float_array("coordinates", coordinates)
     points = points[:, None] if points.ndim == 1 else points
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3 or not len(points):
-        raise ValueError(f"A field's {name} must be a row of 1 to 3 numbers a point, not of shape {points.shape}.")
+        raise ValueError(f"A field's coordinates must be 1 to 3 numbers for each point, not of shape {points.shape}.")
     if not np.isfinite(points).all():
-        raise ValueError(f"A field's {name} hold NaN or infinity. Leave those points out.")
+        raise ValueError("A field's coordinates hold NaN or infinity. Leave those points out.")
     return points
 
 
-def _array(name: str, value: Any) -> np.ndarray:
+def _float_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         return np.array(value.detach().cpu().numpy() if hasattr(value, "detach") else value, dtype=np.float64)
     except (TypeError, ValueError) as error:

@@ -1,4 +1,4 @@
-"""Fields on the disk, as plain arrays that are named by their contents. Runs on one mesh share its coordinates."""
+"""Storing fields as `.npy` files named by a digest of their contents, so that runs on one mesh share coordinates."""
 
 import contextlib
 import hashlib
@@ -16,11 +16,12 @@ import numpy as np
 from gpy_mufi.files import write_whole
 from gpy_mufi.simulators.field import Field
 
-_FOLDER, _DIGITS = "fields", 32
+_FOLDER = "fields"
+_DIGITS = 32  # hexadecimal, in a digest
 
 
 def sync_folder(folder: Path) -> None:
-    """A new file survives a power cut only once its folder is synced too."""
+    """Flush a folder's entries to the disk. Until then, a new file in it may not survive a power cut."""
     if sys.platform != "win32":
         descriptor = os.open(folder, os.O_RDONLY)
         with contextlib.suppress(OSError):
@@ -40,28 +41,28 @@ def _write(array: np.ndarray, folder: Path) -> str:
     if not (path.is_file() and path.read_bytes() == data):
         path.parent.mkdir(exist_ok=True)
         write_whole(path, data)
-        for changed in (path.parent, folder):
-            sync_folder(changed)
+        sync_folder(path.parent)
+        sync_folder(folder)
     return path.stem
 
 
 def _read(digest: str, folder: Path) -> np.ndarray:
     path = folder / _FOLDER / f"{digest}.npy"
-    if not path.is_file() or _digest(data := path.read_bytes()) != digest:
-        raise ValueError(
-            f"{path} is missing or damaged. Restore it, or withdraw the run that the journal gives it for."
-        )
+    data = path.read_bytes() if path.is_file() else b""
+    if _digest(data) != digest:
+        raise ValueError(f"{path} is missing or damaged. Restore it, or withdraw the run that it belongs to.")
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
 class StoredField(Field):
-    """A field that is read when it is first needed."""
+    """A field whose arrays are read when they are first needed. `reference` holds their digests."""
 
     def __init__(self, reference: Mapping[str, Any], folder: Path) -> None:
         digests = [reference["values"], reference["coordinates"] or reference["values"]]
         if not all(isinstance(digest, str) and re.fullmatch(f"[0-9a-f]{{{_DIGITS}}}", digest) for digest in digests):
             raise ValueError("a field's arrays are not named by digests")
-        self.reference, self.folder = reference, folder
+        self.reference = reference
+        self.folder = folder
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -69,14 +70,14 @@ class StoredField(Field):
 
     @cached_property
     def coordinates(self) -> np.ndarray | None:  # type: ignore[override]
-        return self.reference["coordinates"] and _read(self.reference["coordinates"], self.folder)
+        return _read(self.reference["coordinates"], self.folder) if self.reference["coordinates"] else None
 
     def __repr__(self) -> str:
         return f"Field({_FOLDER}/{self.reference['values']}.npy)"
 
 
 def stored(outputs: Any, folder: Path) -> Any:
-    """Named outputs as plain data. Each field is safely on the disk by then, and stands as the names of its arrays."""
+    """Write the fields among the outputs to the disk, and return the outputs with digests in place of the fields."""
 
     def reference(field: Field) -> dict[str, str | None]:
         coordinates = None if field.coordinates is None else _write(field.coordinates, folder)
@@ -88,7 +89,7 @@ def stored(outputs: Any, folder: Path) -> Any:
 
 
 def restored(outputs: Any, folder: Path) -> Any:
-    """The inverse of `stored`."""
+    """Invert `stored`: return the outputs with fields in place of the digests."""
     if not isinstance(outputs, dict):
         return outputs
     return {name: StoredField(value, folder) if isinstance(value, dict) else value for name, value in outputs.items()}

@@ -1,4 +1,4 @@
-"""What can be told of a simulator without running it."""
+"""Checking and describing a simulator, either a function or a `Command`, without running it."""
 
 import hashlib
 import inspect
@@ -6,16 +6,16 @@ import os
 import sys
 from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any
 
 from gpy_mufi.simulators.command import Command
+from gpy_mufi.simulators.placeholders import Value
 from gpy_mufi.simulators.worker import Simulator
 
 
 def check_simulator(
-    simulate: Simulator, example: Mapping[str, Any], inexact: Collection[str], mesh: Collection[str], local: bool
+    simulate: Simulator, example: Mapping[str, Value], inexact: Collection[str], mesh: Collection[str], local: bool
 ) -> None:
-    """Refuse one that cannot take a point like `example`. The other arguments are those of `Command.check`."""
+    """Refuse a simulator that cannot take a point like `example`. The other arguments are as in `Command.check`."""
     if not callable(simulate):
         raise ValueError(f"simulate must be a function or a Command, not {simulate!r}.")
     if isinstance(simulate, Command):
@@ -23,7 +23,7 @@ def check_simulator(
         return
     try:
         signature = inspect.signature(simulate, follow_wrapped=False)
-    except (TypeError, ValueError):  # a compiled function may not tell
+    except (TypeError, ValueError):  # a compiled function may have no signature
         return
     try:
         signature.bind(**example)
@@ -32,9 +32,10 @@ def check_simulator(
 
 
 def fingerprint(simulate: Simulator) -> dict[str, str]:
-    """A digest of each thing that its results hang on, by name, as far as that can be told.
+    """Compute digests, by name, of the source files that the simulator's results are known to depend on.
 
-    A function counts with its whole module, except in a script or a notebook, which also holds the campaign's settings.
+    For a function this is its whole module. In a script or a notebook it is the function alone, because the rest also
+    holds the campaign's settings.
     """
     if isinstance(simulate, Command):
         return simulate.fingerprint()
@@ -43,16 +44,18 @@ def fingerprint(simulate: Simulator) -> dict[str, str]:
         return {}
     try:
         if module == "__main__":
-            name, source = "the function", inspect.getsource(simulate)
+            name = "the function"
+            source = inspect.getsource(simulate)
         else:
-            name, source = Path(inspect.getfile(sys.modules[module])).name, inspect.getsource(sys.modules[module])
+            name = Path(inspect.getfile(sys.modules[module])).name
+            source = inspect.getsource(sys.modules[module])
     except (OSError, TypeError, KeyError):
         return {}
     return {name: hashlib.sha256(source.encode(errors="replace")).hexdigest()[:16]}
 
 
 def describe_simulator(simulate: Simulator) -> str:
-    """Its steps, or its name."""
+    """Describe a command by its steps, and a function by its name."""
     if isinstance(simulate, Command):
         steps = "; ".join(" ".join(step) for step in (*simulate.mesh_steps, *simulate.steps))
         return steps.replace(f"{simulate.directory}{os.sep}", "")

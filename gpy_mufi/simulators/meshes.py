@@ -1,21 +1,22 @@
-"""Fields in VTK and similar files, through meshio."""
+"""Reading and writing fields in VTK and similar files, with meshio."""
 
 import contextlib
 import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from types import ModuleType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gpy_mufi.checks import require_choice
 from gpy_mufi.simulators.field import Field, checked_coordinates
 
-_FLAT = 1e-6  # an axis with less of the widest one's extent is constant, but for rounding in single precision
+_FLAT_RATIO = 1e-6  # an axis whose extent is a smaller fraction of the widest varies only by single-precision rounding
 
 
-def import_meshio() -> Any:
-    """The meshio module, or an `ImportError` that says how to get it."""
+def import_meshio() -> ModuleType:
+    """Import meshio, or raise an `ImportError` that says how to install it."""
     try:
         import meshio
     except ImportError as error:
@@ -24,7 +25,10 @@ def import_meshio() -> Any:
 
 
 def read_field(path: Path, array: str, component: int | None = None) -> Field:
-    """An array at the mesh's points, or else at its cells' centres, without the axes along which nothing varies."""
+    """Read an array of point data, or else one of cell data, which is placed at the cells' centres.
+
+    `component` is counted from 1. Axes along which the mesh is flat are dropped from the coordinates.
+    """
     meshio = import_meshio()
     try:
         mesh = meshio.read(path)
@@ -33,8 +37,9 @@ def read_field(path: Path, array: str, component: int | None = None) -> Field:
         raise ValueError(f"meshio cannot read it{cause}. Write an unstructured grid, such as a .vtu file") from None
     require_choice("array", array, list({**mesh.point_data, **mesh.cell_data}))
     if array in mesh.point_data:
-        points, values = mesh.points, mesh.point_data[array]
-    else:  # cells of a lower dimension are the boundary's
+        points = mesh.points
+        values = mesh.point_data[array]
+    else:  # cells of a lower dimension belong to the boundary
         dimension = max(block.dim for block in mesh.cells)
         blocks = [pair for pair in zip(mesh.cells, mesh.cell_data[array], strict=True) if pair[0].dim == dimension]
         points = np.concatenate([_centres(mesh.points, block.data) for block, _ in blocks])
@@ -43,18 +48,19 @@ def read_field(path: Path, array: str, component: int | None = None) -> Field:
     if (component is None and values.shape[1] > 1) or (component or 1) > values.shape[1]:
         raise ValueError(f"{array} has {values.shape[1]} components. Set component to one of them, counted from 1")
     extent = np.ptp(points, axis=0)
-    varying = extent > _FLAT * extent.max()
+    varying = extent > _FLAT_RATIO * extent.max()
     return Field(values[:, (component or 1) - 1], points[:, varying] if varying.any() else points[:, :1])
 
 
-def _centres(points: np.ndarray, cells: Any) -> np.ndarray:
-    """The means of the cells' corners. Polyhedra come as lists of faces."""
+def _centres(points: np.ndarray, cells: np.ndarray | list) -> np.ndarray:
+    """Compute the mean of each cell's corners. meshio gives a polyhedron as a list of faces."""
     if isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.dtype != object:
         return points[cells].mean(axis=1, dtype=float)
     return np.array([points[np.unique(np.hstack(cell))].mean(axis=0, dtype=float) for cell in cells])
 
 
 def _cells(points: np.ndarray) -> tuple[str, np.ndarray]:
+    """Connect the points. Return meshio's name for the type of cell, and the indices of each cell's points."""
     from scipy.spatial import Delaunay, QhullError
 
     if points.shape[1] == 1 and len(points) > 1:
@@ -66,19 +72,25 @@ def _cells(points: np.ndarray) -> tuple[str, np.ndarray]:
     return "vertex", np.arange(len(points))[:, None]
 
 
-def write_field(path: str | os.PathLike[str], coordinates: Any, columns: Mapping[str, Any]) -> None:
-    """Write named values at points, in the format that the file's ending names, such as `.vtu` or `.vtk`.
+def write_field(path: str | os.PathLike[str], coordinates: ArrayLike, columns: Mapping[str, ArrayLike]) -> None:
+    """Write named values at points, in the format given by the file's extension, such as `.vtu` or `.vtk`.
 
     The points are joined by lines in one dimension, and by Delaunay triangles in two. In three they stay vertices.
+
+    Args:
+        path: The file to write.
+        coordinates: The points, of shape `k`, `k x 1`, `k x 2` or `k x 3`.
+        columns: Arrays of shape `k`, by name.
     """
-    meshio, points = import_meshio(), checked_coordinates(coordinates)
+    meshio = import_meshio()
+    points = checked_coordinates(coordinates)
     data = {name: np.asarray(values, dtype=float) for name, values in columns.items()}
     for name, values in data.items():
         if values.shape != (len(points),):
             raise ValueError(
                 f"{name} must be one number for each of {len(points)} points, not of shape {values.shape}."
             )
-    if Path(path).suffix.lower() == ".vtk":  # its names end at a space
+    if Path(path).suffix.lower() == ".vtk":  # this format allows no spaces in names
         data = {"_".join(name.split()): values for name, values in data.items()}
     mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [_cells(points)], point_data=data)
     try:

@@ -1,24 +1,24 @@
-"""Reading what programs print and write, however long it is."""
+"""Searching logs and result files of any length, and reading a result from their end."""
 
 import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
+from gpy_mufi.simulators.process import LOGS
 from gpy_mufi.simulators.results import SimulatorError
 from gpy_mufi.tables.decoding import BYTE_ORDER_MARKS, decode_text, without_colours
 from gpy_mufi.tables.numerals import parse_number
 
-_BLOCK = 1 << 23  # characters searched at once, so that a log of gigabytes needs little memory
-_OVERLAP = 1 << 16  # characters: the longest match that is sure to be found across two blocks
-_TAIL = 1 << 20  # bytes first read from a file's end: nearly always more than its last line
-_LINES_SHOWN, _LINE_SHOWN = 5, 300  # of a log, in a message
+_BLOCK = 1 << 23  # characters searched at a time, so that a log of gigabytes needs little memory
+_OVERLAP = 1 << 16  # characters in the longest match that is certain to be found across two blocks
+_TAIL_BYTES = 1 << 20  # read from a file's end at first: nearly always more than its last line
+_MAX_QUOTED_LINES, _MAX_QUOTED_WIDTH = 5, 300  # how much of a log a message quotes
 
 
-def regex(name: str, text: Any) -> re.Pattern[str]:
-    """A user's regular expression, in which ^ and $ match at each line."""
+def regex(name: str, text: object) -> re.Pattern[str]:
+    """Compile the regular expression given for the option `name`, so that ^ and $ match at each line."""
     if not isinstance(text, str) or not text:
         raise ValueError(f"{name} must be a regular expression, as a string that is not empty, not {text!r}.")
     try:
@@ -30,7 +30,7 @@ def regex(name: str, text: Any) -> re.Pattern[str]:
 
 
 def read_text(path: Path, start: int = 0) -> str:
-    """From a byte on, in whatever encoding."""
+    """Read a file from the byte offset `start`, detect its encoding, and remove terminal colour codes."""
     with path.open("rb") as file:
         file.seek(start)
         data = file.read()
@@ -54,27 +54,29 @@ def _blocks(path: Path, start: int) -> Iterator[str]:
 
 
 def matches(pattern: re.Pattern[str], path: Path, start: int = 0) -> Iterator[re.Match[str]]:
-    """Every match in a file, once and in order."""
-    text, position = "", 0
+    """Yield every match in a file from the byte offset `start`, once and in order."""
+    text = ""
+    position = 0
     for block in _blocks(path, start):
         text += block
-        settled = max(0, len(text) - _OVERLAP)  # a match that starts later may run on into the next block
+        safe_end = max(0, len(text) - _OVERLAP)  # a match that starts later may run on into the next block
         for match in pattern.finditer(text, position):
-            if match.start() >= settled:
+            if match.start() >= safe_end:
                 break
             position = match.end()
             yield match
-        dropped = max(0, settled - _OVERLAP)  # some is kept for ^ and for looking behind
-        text, position = text[dropped:], max(position, settled) - dropped
+        dropped = max(0, safe_end - _OVERLAP)  # the rest is kept as context for ^ and for lookbehinds
+        text = text[dropped:]
+        position = max(position, safe_end) - dropped
     yield from pattern.finditer(text, position)
 
 
-def line_matching(pattern: re.Pattern[str], paths: Iterable[Path]) -> str | None:
-    """The line on which the first match starts."""
+def first_matching_line(pattern: re.Pattern[str], paths: Iterable[Path]) -> str | None:
+    """Return the line on which the first match starts, shortened for a message, or None if nothing matches."""
     for path in paths:
         for match in matches(pattern, path):
-            start = max(match.string.rfind("\n", 0, match.start()) + 1, match.start() - _LINE_SHOWN // 2)
-            return match.string[start : start + _LINE_SHOWN].partition("\n")[0].strip()
+            start = max(match.string.rfind("\n", 0, match.start()) + 1, match.start() - _MAX_QUOTED_WIDTH // 2)
+            return match.string[start : start + _MAX_QUOTED_WIDTH].partition("\n")[0].strip()
     return None
 
 
@@ -83,15 +85,20 @@ def _tail(path: Path, start: int, length: int) -> str:
     return read_text(path, start + skipped).strip()
 
 
-def last_lines(folder: Path) -> list[str]:
-    """The end of a run's logs, for a message."""
-    tails = (_tail(path, 0, _TAIL) for name in ("stderr.log", "stdout.log") if (path := folder / name).is_file())
-    return [line[:_LINE_SHOWN] for line in next(filter(None, tails), "").splitlines()[-_LINES_SHOWN:]]
+def last_log_lines(folder: Path) -> list[str]:
+    """Return the last lines of a run's stderr for a message, or those of its stdout if stderr is empty."""
+    for name in reversed(LOGS):
+        if (folder / name).is_file() and (tail := _tail(folder / name, 0, _TAIL_BYTES)):
+            return [line[:_MAX_QUOTED_WIDTH] for line in tail.splitlines()[-_MAX_QUOTED_LINES:]]
+    return []
 
 
-def read_answer(path: Path, start: int, whole_file: bool) -> Any:
-    """The number or the JSON on the last line, or with `whole_file` the JSON that is all of it."""
-    length = _TAIL
+def read_answer(path: Path, start: int, whole_file: bool) -> object:
+    """Parse the last line after the byte offset `start` as a number or as JSON.
+
+    If that fails and `whole_file` is set, parse everything after `start` as JSON.
+    """
+    length = _TAIL_BYTES
     while "\n" not in (text := _tail(path, start, length)) and length < path.stat().st_size:
         length *= 8
     line = text.rpartition("\n")[2].strip()

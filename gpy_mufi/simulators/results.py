@@ -1,4 +1,4 @@
-"""What a simulator hands back, and what it means."""
+"""Checking what a simulator returns, and sorting it into outputs, reported fidelities and costs."""
 
 import math
 from collections.abc import Collection, Mapping, Sequence
@@ -9,34 +9,53 @@ import numpy as np
 from gpy_mufi.checks import as_float
 from gpy_mufi.simulators.field import Field
 
-SOLE_OUTPUT = "y"  # the name of an output that comes without one
-COSTS = ("cost", "meshing_cost")  # entries of a result that tell what the run cost
-_ARRAY = "a bare array"  # stands for one in a plain answer, so that the campaign can say that it is ignored
-_MOST_MOVED = 10.0  # a reported size further than this factor from the one asked for is a count, or in another unit
+DEFAULT_OUTPUT = "y"  # the name of an output that is returned without one
+COSTS = ("cost", "meshing_cost")  # the entries of a result that report what the run cost
+_ARRAY_MARKER = "a bare array"  # replaces an array in an answer, so that the campaign can warn that it is dropped
+_MAX_SIZE_RATIO = 10.0  # a reported size further than this factor from the requested one is a count, or in another unit
 
 
 class SimulatorError(RuntimeError):
-    """A run failed, or so many did that the campaign stopped."""
+    """A run failed, or a campaign stopped because too many runs failed or its workers were lost.
+
+    Example:
+        >>> from gpy_mufi.simulators import Command, SimulatorError
+        >>> try:
+        ...     Command(["python", "-c", "raise SystemExit(3)"])()
+        ... except SimulatorError as error:
+        ...     print(error)
+        The command exited with status 3. Its logs are in ...
+    """
 
 
 class Expected(NamedTuple):
-    """What a campaign knows of its results.
+    """What a campaign expects of a result.
 
     Attributes:
-        fidelities: Their names.
-        outputs: An earlier result, or else the outputs' names with None for each, or None to take all that are there.
-        valid: Ranges, with None for an open end.
-        positive: The outputs that must be.
+        fidelities: The names of the fidelities.
+        outputs: The outputs of an earlier run. Before the first run, each output's name with the value None. If the
+            names are not known either, None, and then every number in the result is an output.
+        valid: The valid range of each output that has one, with None for an open end.
+        positive: The names of the outputs that must be positive.
     """
 
     fidelities: Collection[str]
-    outputs: Mapping[str, Any] | None
+    outputs: Mapping[str, float | Field | None] | None
     valid: Mapping[str, Sequence[float | None]]
     positive: Collection[str]
 
 
 class Result(NamedTuple):
-    """A run's outputs, what it reported of the fidelities that it really used and of its costs, and what is dropped."""
+    """The entries of a simulator's answer, sorted by meaning.
+
+    Attributes:
+        outputs: The numbers and fields to model.
+        fidelities: The fidelities that the run reports having used, where it reports any.
+        cost: The cost that the run reports, if any.
+        meshing_cost: The cost of meshing that it reports, if any.
+        arrays: The names of the entries that are dropped because they are arrays and not fields.
+        unused: The names of the numbers and fields that are dropped because they are not outputs.
+    """
 
     outputs: dict[str, Any]
     fidelities: dict[str, float]
@@ -46,70 +65,76 @@ class Result(NamedTuple):
     unused: list[str]
 
 
-def plain(answer: Any) -> Any:
-    """A simulator's answer as a float, or as named floats and fields. Other entries, such as notes, are dropped."""
+def normalise_answer(answer: object) -> float | dict[str, Any]:
+    """Convert an answer to a float, or to a dict of floats and fields. Other entries, such as notes, are dropped."""
     if isinstance(answer, Field):
-        return {SOLE_OUTPUT: answer}
+        return {DEFAULT_OUTPUT: answer}
     if isinstance(answer, Mapping):
-        found = {str(name): _entry(value) for name, value in answer.items()}
-        return {name: value for name, value in found.items() if value is not None}
-    if (value := as_float(answer)) is None:
+        entries = {str(name): _normalise_entry(value) for name, value in answer.items()}
+        return {name: value for name, value in entries.items() if value is not None}
+    if (number := as_float(answer)) is None:
         raise ValueError(f"A result must be a number, a Field, or a dict of those by name, not {answer!r:.200}.")
-    return value
+    return number
 
 
-def _entry(value: Any) -> Any:
-    if isinstance(value, Field) or (isinstance(value, str) and value == _ARRAY):
+def _normalise_entry(value: object) -> float | Field | str | None:
+    if value is None:
+        return math.nan
+    if isinstance(value, Field) or (isinstance(value, str) and value == _ARRAY_MARKER):
         return value
-    if isinstance(value, Mapping):  # as JSON writes a field
+    if isinstance(value, Mapping):  # a field, in the form that a program writes as JSON
         return Field(**value) if value.keys() == {"values", "coordinates"} else None
-    if (number := math.nan if value is None else as_float(value)) is not None:
+    if (number := as_float(value)) is not None:
         return number
-    is_array = getattr(value, "ndim", 0) or (
-        isinstance(value, list | tuple) and value and not isinstance(value[0], str)
-    )
-    return _ARRAY if is_array else None
+    is_number_list = isinstance(value, list | tuple) and value and not isinstance(value[0], str)
+    return _ARRAY_MARKER if getattr(value, "ndim", 0) or is_number_list else None
 
 
-def interpret(answer: Any, point: Mapping[str, Any], expected: Expected) -> Result:
-    """Sort the entries of the answer for a point.
+def interpret(answer: object, point: Mapping[str, Any], expected: Expected) -> Result:
+    """Check a simulator's answer at `point`, and sort its entries by meaning.
 
     Raises:
         ValueError: If the answer has the wrong form.
-        SimulatorError: If an output is NaN, infinite or not valid.
+        SimulatorError: If an output is NaN, infinite or outside its valid range.
     """
-    named, known = plain(answer), list(expected.outputs or ())
-    if not isinstance(named, dict) or isinstance(answer, Field):
-        named = {known[0] if len(known) == 1 else SOLE_OUTPUT: answer if isinstance(answer, Field) else named}
-    arrays = [name for name, value in named.items() if isinstance(value, str)]
-    named = {name: value for name, value in named.items() if name not in arrays}
-    names = known or [name for name in named if name not in (*point, *COSTS)]
-    if not names or any(name not in named for name in names):
-        hint = " To learn an array, return it as a Field." * bool(arrays)
+    earlier = expected.outputs or {}
+    entries = answer if isinstance(answer, Field) else normalise_answer(answer)
+    if not isinstance(entries, dict):
+        name = next(iter(earlier)) if len(earlier) == 1 else DEFAULT_OUTPUT
+        entries = {name: entries}
+    arrays = [name for name, value in entries.items() if isinstance(value, str)]
+    entries = {name: value for name, value in entries.items() if name not in arrays}
+
+    names = list(earlier) or [name for name in entries if name not in (*point, *COSTS)]
+    if not names or any(name not in entries for name in names):
+        hint = " To learn an array, return it as a Field." if arrays else ""
         raise ValueError(
-            f"The result must hold {', '.join(names) or 'at least one output'}, but its numbers are {named}.{hint}"
+            f"The result must hold {', '.join(names) or 'at least one output'}, but its numbers are {entries}.{hint}"
         )
+    hint = "" if earlier or len(names) == 1 else f" If it is no output, name the outputs among {entries}."
     for name in names:
-        _check_kind(name, named[name], (expected.outputs or {}).get(name))
-        hint = "" if known or len(names) == 1 else f" If it is no output, name the outputs among {named}."
-        _check_value(name, named[name], expected, hint)
+        _check_kind(name, entries[name], earlier.get(name))
+        _check_value(name, entries[name], expected, hint)
 
-    reported = {name: named[name] for name in (*expected.fidelities, *COSTS) if name in named and name not in names}
-    costs = [reported.pop(name, 0.0) or None for name in COSTS]  # a timer in whole seconds reports 0
-    for name, cost in zip(COSTS, costs, strict=True):
-        if cost is not None and not (isinstance(cost, float) and 0 < cost < math.inf):
-            raise ValueError(f"The result reports {name} = {cost}, which must be a positive number: {named}.")
-    for name, value in reported.items():
-        if not (isinstance(value, float) and point[name] / _MOST_MOVED < value < point[name] * _MOST_MOVED):
-            raise ValueError(f"The result's {name} must be the size used, near {point[name]:g}, not a count: {named}.")
-    unused = [name for name in named if name not in (*names, *point, *COSTS)]
-    return Result({name: named[name] for name in names}, reported, costs[0], costs[1], arrays, unused)
+    others = {name: value for name, value in entries.items() if name not in names}
+    cost, meshing_cost = costs = [others.get(name) or None for name in COSTS]  # a timer in whole seconds can report 0
+    for name, value in zip(COSTS, costs, strict=True):
+        if value is not None and not (isinstance(value, float) and 0 < value < math.inf):
+            raise ValueError(f"The result reports {name} = {value}, which must be a positive number: {entries}.")
+    fidelities = {name: others[name] for name in expected.fidelities if name in others}
+    for name, size in fidelities.items():
+        if not (isinstance(size, float) and point[name] / _MAX_SIZE_RATIO < size < point[name] * _MAX_SIZE_RATIO):
+            raise ValueError(
+                f"The result's {name} must be the size used, near {point[name]:g}, not a count: {entries}."
+            )
+    unused = [name for name in others if name not in (*point, *COSTS)]
+    return Result({name: entries[name] for name in names}, fidelities, cost, meshing_cost, arrays, unused)
 
 
-def _check_kind(name: str, value: Any, earlier: Any) -> None:
-    """A field must be one in all runs, with points of one kind."""
+def _check_kind(name: str, value: float | Field, earlier: float | Field | None) -> None:
+    """Refuse an output that changes between a number and a field, or a field whose kind of points changes."""
 
-    def kind(entry: Any) -> str:
+    def kind(entry: float | Field) -> str:
         if not isinstance(entry, Field):
             return "a number"
         if entry.coordinates is None:
@@ -120,13 +145,15 @@ def _check_kind(name: str, value: Any, earlier: Any) -> None:
         raise ValueError(f"{name} is {kind(value)} here, but {kind(earlier)} in earlier runs.")
 
 
-def _check_value(name: str, value: Any, expected: Expected, hint: str) -> None:
+def _check_value(name: str, value: float | Field, expected: Expected, hint: str) -> None:
     values = value.values if isinstance(value, Field) else np.array([value])
     if not np.isfinite(values).all():
         raise SimulatorError(f"The output {name} is NaN or infinite.{hint}")
     low, high = expected.valid.get(name, (None, None))
-    low, high = -math.inf if low is None else low, math.inf if high is None else high
-    if len(outside := values[(values < low) | (values > high)]):
+    low = -math.inf if low is None else low
+    high = math.inf if high is None else high
+    outside = values[(values < low) | (values > high)]
+    if len(outside):
         raise SimulatorError(f"{name} = {outside[0]:g} lies outside its valid range, {low:g} to {high:g}.")
     if name in expected.positive and values.min() <= 0:
         raise SimulatorError(f"{name} = {values.min():g} is not positive, as an output in log_outputs must be.")

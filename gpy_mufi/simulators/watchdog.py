@@ -1,6 +1,6 @@
-"""Ending all the processes of a run. As a script, it does so once the process that started it has died.
+"""Ending all the processes of a run. Run as a script, this does so once the process that started it has died.
 
-It imports nothing of the package, and psutil only when it must act, so that it starts at once.
+So that it starts quickly, it imports nothing from the package, and imports psutil only when it must act.
 """
 
 import contextlib
@@ -8,57 +8,64 @@ import os
 import signal
 import sys
 import time
-from typing import Any
 
-GRACE = 3.0  # seconds between being asked to end and being killed: enough to hand back a licence, or to stop ranks
-_PAUSE = 0.05  # seconds between looks at who is left
+GRACE_SECONDS = 3.0  # between SIGTERM and SIGKILL: enough to release a licence, or to stop MPI ranks
+_POLL_SECONDS = 0.05  # between checks of which processes are left
 
 
-def _members(watchdog: int, mark: str, known: set[Any]) -> set[Any]:
-    """The live processes in the watchdog's group, those with the variable `mark`, and all that these started."""
+def _live_processes(watchdog_pid: int, marker: str, known: set) -> set:
+    """Find a run's live processes, as `psutil.Process` objects.
+
+    They are those in the watchdog's process group, those with the environment variable `marker`, the descendants of
+    both, and those `known` from an earlier call.
+    """
     import psutil
 
-    found, born = set(known), 0.0
+    candidates = set(known)
+    run_start = 0.0
     with contextlib.suppress(psutil.Error):
-        born = psutil.Process(watchdog).create_time()
+        run_start = psutil.Process(watchdog_pid).create_time()
     for pid in psutil.pids():
         with contextlib.suppress(psutil.Error, OSError):
             process = psutil.Process(pid)
-            if pid != watchdog and process.create_time() >= born:
-                in_group = sys.platform != "win32" and os.getpgid(pid) == watchdog
-                if in_group or mark in process.environ():
-                    found.update([process], process.children(recursive=True))
+            if pid != watchdog_pid and process.create_time() >= run_start:
+                in_group = sys.platform != "win32" and os.getpgid(pid) == watchdog_pid
+                if in_group or marker in process.environ():
+                    candidates.update([process], process.children(recursive=True))
     alive = set()
-    for process in found:
+    for process in candidates:
         with contextlib.suppress(psutil.Error):
-            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE and process.create_time() >= born:
+            if process.is_running() and process.status() != psutil.STATUS_ZOMBIE and process.create_time() >= run_start:
                 alive.add(process)
     return alive
 
 
-def end_all(watchdog: int, mark: str) -> None:
-    """Ask a run's processes to end, and kill those that are left after the grace."""
+def end_all(watchdog_pid: int, marker: str) -> None:
+    """Ask a run's processes to terminate, and kill those that are left after the grace period."""
     import psutil
 
-    start, members = time.monotonic(), _members(watchdog, mark, set())
-    # The oldest first, lest a script go on to its next line. And only once: what they start to clean up may finish.
-    for process in sorted(members, key=lambda process: (process.create_time(), process.pid)):
+    kill_time = time.monotonic() + GRACE_SECONDS
+    processes = _live_processes(watchdog_pid, marker, set())
+    # The oldest is asked first, so that a script does not go on to its next line when its child ends. They are asked
+    # only once, so that any process that they start in order to clean up can finish.
+    for process in sorted(processes, key=lambda process: (process.create_time(), process.pid)):
         with contextlib.suppress(psutil.Error):
             process.terminate()
-    while members and time.monotonic() < start + 2 * GRACE:  # one that waits on a dead disk cannot even be killed
-        for process in members if time.monotonic() > start + GRACE else ():
-            with contextlib.suppress(psutil.Error):
-                process.kill()
-        time.sleep(_PAUSE)
-        members = _members(watchdog, mark, members)
+    while processes and time.monotonic() < kill_time + GRACE_SECONDS:  # one blocked on a dead disk cannot be killed
+        if time.monotonic() > kill_time:
+            for process in processes:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()
+        time.sleep(_POLL_SECONDS)
+        processes = _live_processes(watchdog_pid, marker, processes)
 
 
-if __name__ == "__main__":
-    for name in ("SIGINT", "SIGTERM", "SIGHUP"):  # what ends the campaign must not end this first
+if __name__ == "__main__":  # the arguments are the marker, and the folder that contains psutil
+    for name in ("SIGINT", "SIGTERM", "SIGHUP"):  # a signal that ends the campaign must not end the watchdog first
         if hasattr(signal, name):
             signal.signal(getattr(signal, name), signal.SIG_IGN)
     sys.path.append(sys.argv[2])
-    os.read(0, 1)  # the pipe closes even if its other end dies by kill -9
+    os.read(0, 1)  # returns when the pipe closes, which happens even if the parent is ended by kill -9
     try:
         end_all(os.getpid(), sys.argv[1])
     finally:

@@ -1,4 +1,4 @@
-"""One run of a simulator, wherever it happens to be executed."""
+"""What a worker does, here or on another machine: one run of a simulator, and a backup of its outcome."""
 
 import contextlib
 import errno
@@ -12,15 +12,15 @@ from typing import Any, NamedTuple
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.field_store import restored, stored
-from gpy_mufi.simulators.results import SimulatorError, plain
+from gpy_mufi.simulators.results import SimulatorError, normalise_answer
 
 Simulator = Callable[..., Any]
 
-_NO_ROOM = {errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC)}  # no fault of the run, which stays pending
+_DISK_FULL = {errno.ENOSPC, getattr(errno, "EDQUOT", errno.ENOSPC)}  # not the run's fault, so it stays pending
 
 
 class Job(NamedTuple):
-    """A run to do, in the campaign whose folder is `path`. The rest is as for `Command.execute`."""
+    """A run for a worker to make. `path` is the campaign's folder. The other fields are as in `Command.execute`."""
 
     point: dict[str, Any]
     run_id: int
@@ -31,7 +31,14 @@ class Job(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """A simulator's answer or the reason for its failure, how long it took, and how much of that went on a new mesh."""
+    """What a worker reports about a run.
+
+    Attributes:
+        answer: What the simulator returned, or None if it failed.
+        failure: The reason for the failure, or None if it succeeded.
+        seconds: The run's time, not counting any wait for another run's mesh.
+        mesh_seconds: The part of that time spent on making a new mesh, if one was made.
+    """
 
     answer: Any
     failure: str | None
@@ -40,37 +47,41 @@ class Outcome(NamedTuple):
 
 
 def evaluate(simulate: Simulator, job: Job) -> Outcome:
-    """Run the simulator. A result is also left in the campaign's folder, in case the campaign dies first."""
-    start, answer, failure, mesh_seconds, waited = time.perf_counter(), None, None, None, 0.0
+    """Run the simulator. A result is also saved in the campaign's folder, in case the campaign dies meanwhile."""
+    answer: Any = None
+    failure = mesh_seconds = None
+    waited = 0.0
+    start = time.perf_counter()
     try:
         if isinstance(simulate, Command):
-            runs = job.path and job.path / "runs"
-            options: dict[str, Any] = {"threads": job.threads, "mesh": job.mesh, "stop_file": job.stop_file}
-            returned, _, mesh_seconds, waited = simulate.execute(job.point, run_id=job.run_id, parent=runs, **options)
-            answer = plain(returned)
+            runs = job.path / "runs" if job.path else None
+            returned, _, mesh_seconds, waited = simulate.execute(
+                job.point, run_id=job.run_id, parent=runs, threads=job.threads, mesh=job.mesh, stop_file=job.stop_file
+            )
         else:
             returned = simulate(**job.point)
-            answer = returned if isinstance(returned, Field) else plain(returned)
+        answer = returned if isinstance(returned, Field) else normalise_answer(returned)
     except SimulatorError as error:
         failure = str(error)
     except KeyboardInterrupt:
         if not job.stop_file.exists():
             raise
-        failure = "The campaign was stopped."  # raising it would end the worker too
+        failure = "The campaign was stopped."  # raising the interrupt would end the worker too
     except (Exception, SystemExit) as error:
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+        if isinstance(error, OSError) and error.errno in _DISK_FULL:
             raise
         failure = describe(error)
     outcome = Outcome(answer, failure, time.perf_counter() - start - waited, mesh_seconds)
-    if job.path is not None and failure is None:  # a failure may be the work of whatever ends the campaign
+    if job.path is not None and failure is None:  # a failure may be caused by whatever ends the campaign
         with contextlib.suppress(OSError):  # a remote worker may not see the folder
-            text = json.dumps({"point": job.point, "outcome": outcome._replace(answer=stored(plain(answer), job.path))})
+            saved = outcome._replace(answer=stored(normalise_answer(answer), job.path))
+            text = json.dumps({"point": job.point, "outcome": saved})
             _outcome_file(job.path, job.run_id).write_text(text, encoding="utf-8")
     return outcome
 
 
 def describe(error: BaseException) -> str:
-    """An exception in one line, with the place that raised it."""
+    """Describe an exception briefly, with the file and line that raised it."""
     frames = traceback.extract_tb(error.__traceback__)
     place = f" ({Path(frames[-1].filename).name}, line {frames[-1].lineno})" if frames else ""
     return f"{type(error).__name__}: {error}"[:2000] + place
@@ -81,15 +92,15 @@ def _outcome_file(path: Path, run_id: int) -> Path:
 
 
 def recover(path: Path, run_id: int, point: dict[str, Any]) -> Outcome | None:
-    """The outcome that a run left behind, if it is whole."""
+    """Load the outcome that `evaluate` saved. Return None if it is missing, incomplete or for another point."""
     try:
-        left = json.loads(_outcome_file(path, run_id).read_text(encoding="utf-8"))
-        answer, *rest = left["outcome"]
-        return Outcome(restored(answer, path), *rest) if left["point"] == point else None
+        saved = json.loads(_outcome_file(path, run_id).read_text(encoding="utf-8"))
+        answer, *rest = saved["outcome"]
+        return Outcome(restored(answer, path), *rest) if saved["point"] == point else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
 def forget(path: Path, run_id: int) -> None:
-    """Remove the outcome of a run that is in the journal now."""
+    """Delete a run's saved outcome, once the journal has recorded it."""
     _outcome_file(path, run_id).unlink(missing_ok=True)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from gpy_mufi.simulators import Command, SimulatorError, contents, printed
+from gpy_mufi.simulators import Command, SimulatorError, folders, printed
 
 
 def sh(script, **options):
@@ -14,7 +14,7 @@ def sh(script, **options):
 
 
 def test_a_case_keeps_its_paths_and_is_filled_in(write, monkeypatch):
-    monkeypatch.setattr(contents, "_MOST_FILLED", 100)
+    monkeypatch.setattr(folders, "_MAX_FILLED_BYTES", 100)
     kept = {"mesh.bin": b"\0{Re}", "large.msh": b"{Re}" * 30}
     write({f"case/{name}": data for name, data in kept.items()})
     write({"case/a/in": "{ nu {nu}; n {n} {ribs:d}; {metal} ${Re} }\r\n", "case/out/journal.jsonl": ""})
@@ -44,24 +44,23 @@ def test_scripts_modes_and_links(write):
         Command(["./run"], case="case")(n=2)
 
 
-def test_braces_in_the_studys_path_are_no_placeholders(write):
+def test_braces_in_the_directory_name_are_not_placeholders(write):
     write({"{x}/solve.sh": "echo $1"})
     assert Command(["sh", "solve.sh", "{x}"], directory="{x}")(x=2) == 2
 
 
-def test_two_templates_of_one_name(write):
+def test_two_templates_with_the_same_name_are_refused(write):
     write({"a/in": "", "b/in": ""})
-    with pytest.raises(ValueError, match="both land as in"):
+    with pytest.raises(ValueError, match="both be copied to in"):
         sh("true", templates=["a/in", "b/in"])
 
 
 def test_steps_run_in_turn_and_may_build_their_programs(write):
     write({"built": "#!/bin/sh\necho 99"})
     Path("built").chmod(0o755)
-    steps, seen = [["sh", "-c", "printf 1; cp $(which echo) built"], ["./built", "{x}"]], []
-    run = Command(steps=steps).execute(
-        {"x": 2.5}, on_step=lambda arguments, _, status: seen.append((arguments, status))
-    )
+    steps = [["sh", "-c", "printf 1; cp $(which echo) built"], ["./built", "{x}"]]
+    seen = []
+    run = Command(steps=steps).execute({"x": 2.5}, on_step=lambda argv, _, status: seen.append((argv, status)))
     assert run.answer == 2.5
     assert seen == [(steps[0], 0), ([str(run.folder / "built"), "2.5"], 0)]
 
@@ -77,7 +76,7 @@ def test_steps_run_in_turn_and_may_build_their_programs(write):
         ({"command": ["echo", "{y}"], "derived": {"y": "1 / x"}}, "y = 1 / x is inf"),
     ],
 )
-def test_failures(options, cause):
+def test_a_failure_names_its_cause(options, cause):
     with pytest.raises(SimulatorError, match=cause):
         Command(**options)(x=0.0)
 
@@ -92,7 +91,7 @@ def test_a_long_log_is_searched_whole(monkeypatch):
 @pytest.mark.parametrize("script", ["true", "touch out.dat"])
 @pytest.mark.parametrize("reading", [{"result": "out.dat"}, {"results": {"y": {"file": "*.dat"}}}])
 @pytest.mark.parametrize("source", [{"case": "case"}, {"files": ["out.dat"]}, {"templates": ["out.dat"]}, {}])
-def test_a_stale_file_is_no_result(write, source, reading, script):
+def test_a_stale_file_is_not_taken_as_the_result(write, source, reading, script):
     write({"case/out.dat": "7\n", "out.dat": "7\n"})
     with pytest.raises(SimulatorError, match=r"wrote no file|no readable result"):
         Command(["sh", "-c", script, "out.dat"], **source, **reading)()
@@ -118,7 +117,7 @@ def test_delete_stays_inside_the_folder(write, tmp_path):
     assert Path("other/c.vtk").exists()
 
 
-def test_the_fingerprint_names_what_changed_wherever_the_study_lies(write):
+def test_the_fingerprint_names_what_changed_and_ignores_the_location(write):
     write({"a/case/0/U": "1", "a/solve.py": "", "a/data": "", "a/case/out": ""})
     shutil.copytree("a", "b")
 
@@ -133,20 +132,26 @@ def test_the_fingerprint_names_what_changed_wherever_the_study_lies(write):
     assert {name for name, _ in fingerprint("b", env={"A": 1}).items() - before.items()} == {"the command", "solve.py"}
 
 
-def test_doubts(write):
+def test_the_fingerprint_is_the_one_that_stored_journals_hold():
+    options = {"env": {"A": 1}, "derived": {"n": "2 * x"}, "results": {"y": {"file": "out", "column": 2}}}
+    command = Command(steps=[["solver", "{n}"]], mesh_steps=[["mesher"]], **options)
+    assert command.fingerprint() == {"the command": "88d349733b1a9b11"}
+
+
+def test_mistyped_and_unused_placeholders_are_diagnosed(write):
     write({"case/in": "n {h.cell}; nu {1/Re}; r {re}; t { load }; {h}"})
-    doubts = sh("true", case="case", derived={"dt": "h"}).doubts(["Re", "load", "h"])
+    messages = sh("true", case="case", derived={"dt": "h"}).doubts(["Re", "load", "h"])
     starts = ["{h.cell} in case/in", "{1/Re} in case/in", "{re} in case/in", "{ load } in case/in"]
     starts += [f"The solver is never given {name}." for name in ("Re", "load", "dt")]
-    assert [doubt[: len(start)] for doubt, start in zip(doubts, starts, strict=True)] == starts
-    assert doubts[0].endswith("Did you mean {h.cells}?")
+    assert [message[: len(start)] for message, start in zip(messages, starts, strict=True)] == starts
+    assert messages[0].endswith("Did you mean {h.cells}?")
 
 
-def test_no_doubts_on_other_languages(write):
+def test_braces_of_other_languages_are_not_diagnosed(write):
     code = """{Re} {x} {h.cells}
     lid { type wall; } nu #eval{ 1/$Re }; a #eval{1.0/{Re}}; b #eval {2*Re}; list 3{0}
     if (a) {x++;} double v[] = { x }; int n{x + 1}; Point(1) = {0, 0, x, h}; Line{1:4}; f = function(x) { 2 * x }
     echo ${RE} ${x} ${h:-1} {a,b} {1..3}; awk '{print}' '{next}'; find -exec rm {} + ; f"{n} {X} {res} {i}" {"x": 1}
     """
     write({"case/in": code})
-    assert sh("true", case="case").doubts(["Re", "x", "h"]) == []
+    assert sh("true", case="case").diagnostics(["Re", "x", "h"]) == []

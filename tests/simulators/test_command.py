@@ -90,7 +90,7 @@ def test_a_data_file_beside_the_config_is_read_but_never_written(command, tmp_pa
     assert (tmp_path / "in/mesh.txt").read_text() == "7"
 
 
-def test_an_input_that_the_solver_never_gets_is_pointed_out(command):
+def test_an_input_that_the_solver_never_gets_gives_a_warning(command):
     with pytest.warns(UserWarning, match="never given x"):
         small_campaign(max_runs=1).run(command("print(1)", "{h}"))
 
@@ -146,7 +146,7 @@ def test_bad_arguments(options, cause):
         ({"derived": {"nu": "1 / Re"}, "mesh_steps": [["echo", "{nu}"]]}, "mesh_steps depend on Re"),
     ],
 )
-def test_check_refuses(options, cause):
+def test_check_refuses_mistakes(options, cause):
     point = {"Re": 2.0, "metal": "steel", "h": 0.3}
     with pytest.raises(ValueError, match=cause):
         Command(**{"steps": [["true"]]} | options).check(list(point), ["h"], True, mesh=["h"], example=point)

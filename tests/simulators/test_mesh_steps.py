@@ -35,8 +35,8 @@ def test_each_mesh_is_made_once(parent):
     simulator = command()
     with ThreadPoolExecutor(4) as pool:
         runs = list(pool.map(lambda x, h: run(x, h, simulator, parent=parent), [1, 2, 3, 1], [0.25, 0.25, 0.25, 0.5]))
-    assert [one.answer for one in runs] == [8, 16, 24, 4]
-    assert sum(one.mesh_seconds is not None for one in runs) == len(lines(Path("count"))) == 2
+    assert [execution.answer for execution in runs] == [8, 16, 24, 4]
+    assert sum(execution.mesh_seconds is not None for execution in runs) == len(lines(Path("count"))) == 2
 
 
 def test_only_a_change_in_what_it_is_made_from_gives_a_new_mesh(write):
@@ -49,6 +49,15 @@ def test_only_a_change_in_what_it_is_made_from_gives_a_new_mesh(write):
         write(files)
         again = run()
         assert (again.answer, again.mesh_seconds is not None) == (answer, made)
+
+
+def test_links_and_empty_folders_of_a_mesh_are_copied_as_they_are(write):
+    write({"mesher.sh": MESHER + "mkdir empty; ln -s $STUDY/case linked; ln -s nowhere broken"})
+    modified = Path("case/size").stat().st_mtime_ns
+    folder = run().folder
+    assert (folder / "empty").is_dir()
+    assert [(folder / name).readlink() for name in ("linked", "broken")] == [Path.cwd() / "case", Path("nowhere")]
+    assert Path("case/size").stat().st_mtime_ns == modified
 
 
 def test_a_mesh_that_needs_an_input_fails():
@@ -64,7 +73,8 @@ def test_a_mesh_that_fails_its_check_is_not_kept():
     assert run().mesh_seconds is not None
 
 
-def test_half_a_mesh_is_never_used_after_a_kill(write):
+@pytest.mark.slow
+def test_an_unfinished_mesh_is_never_used_after_a_kill(write):
     write({"hold": ""})
     with python("-c", "from tests.simulators.test_mesh_steps import run; run()") as other:
         wait_until(lambda: lines(Path("count")))

@@ -1,4 +1,4 @@
-"""Nothing that a run starts outlives it."""
+"""No process that a run starts outlives the run."""
 
 import os
 import pickle
@@ -23,7 +23,7 @@ wait
 PRINT_THREADS = ["sh", "-c", "echo [${OMP_NUM_THREADS:-0}, ${MKL_NUM_THREADS:-0}, ${OPENBLAS_NUM_THREADS:-0}]"]
 
 
-def family(**options):
+def command_with_children(**options):
     return Command(["sh", "children.sh", Path.cwd()], **options)
 
 
@@ -40,15 +40,16 @@ def _script(write):
     write({"children.sh": CHILDREN})
 
 
-def test_a_time_out_asks_all_to_end():
+@pytest.mark.slow
+def test_a_timeout_terminates_all_descendants():
     with pytest.raises(SimulatorError, match="timed out after 1 s"):
-        family(timeout=1)()
+        command_with_children(timeout=1)()
     assert all_ended()
     assert Path("cleaned").exists()
 
 
-def test_what_will_not_end_is_killed(monkeypatch):
-    monkeypatch.setattr(watchdog, "GRACE", 0.2)
+def test_a_process_that_ignores_sigterm_is_killed(monkeypatch):
+    monkeypatch.setattr(watchdog, "GRACE_SECONDS", 0.2)
     with pytest.raises(SimulatorError, match="timed out"):
         Command(["sh", "-c", "trap '' TERM; setsid sleep 600 & echo $! > $0/pids; wait", Path.cwd()], timeout=0.5)()
     wait_until(all_ended)
@@ -60,19 +61,22 @@ def test_the_time_limit_is_for_all_steps_together():
 
 
 @pytest.mark.parametrize("by_file", [False, True])
-def test_a_stop(by_file):
-    command = family()
+def test_a_stop_terminates_all_descendants(by_file):
+    command = command_with_children()
     with ThreadPoolExecutor(1) as pool:
         future = pool.submit(command.execute, {}, stop_file=Path("stop"))
         wait_until(started)
         pickle.dumps(command)
-        (Path("stop").touch if by_file else command.stop)()
+        if by_file:
+            Path("stop").touch()
+        else:
+            command.stop()
         assert isinstance(future.exception(), KeyboardInterrupt)
     assert all_ended()
     assert Path("cleaned").exists()
 
 
-def test_a_kill_of_the_campaign(tmp_path):
+def test_killing_the_campaign_terminates_all_descendants(tmp_path):
     code = "import os, gpy_mufi.simulators as s; s.Command(['sh', 'children.sh', os.getcwd()]).execute({}, parent='r')"
     with python("-c", code) as campaign:
         wait_until(started)
@@ -80,12 +84,12 @@ def test_a_kill_of_the_campaign(tmp_path):
     wait_until(lambda: all_ended() and Path("cleaned").exists())
 
 
-def test_on_windows_the_ending_tells_a_program(monkeypatch):
+def test_on_windows_the_extension_identifies_a_program(monkeypatch):
     monkeypatch.setattr("sys.platform", "win32")
     assert [is_executable(Path(name)) for name in ("solver.exe", "mesh.dat")] == [True, False]
 
 
-def test_threads_are_set_unless_the_user_has(monkeypatch):
+def test_threads_are_set_unless_the_user_has_set_them(monkeypatch):
     monkeypatch.setattr(os, "environ", {"PATH": os.environ["PATH"], "MKL_NUM_THREADS": "1"})
     command = Command(PRINT_THREADS, env={"OPENBLAS_NUM_THREADS": 5})
     assert [command.execute({}, threads=threads).answer for threads in (None, 3)] == [[0, 1, 5], [3, 1, 5]]
@@ -104,6 +108,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_dasks_thread_limits_do_not_reach_the_solver(write, monkeypatch):
     pytest.importorskip("distributed", reason="needs the dask extra")
     monkeypatch.setenv("MKL_NUM_THREADS", "4")  # and `python` sets OMP_NUM_THREADS to 1, as a user may

@@ -20,12 +20,13 @@ def study(name, **changes):
 
 
 @pytest.mark.parametrize("name", [*PROGRAMS, "python"])
-def test_nothing_is_in_doubt(name):
+def test_the_templates_have_no_diagnostics(name):
     command, names = study(name)
     command.check(names, [], local=False)
-    assert command.doubts(names) == []
+    assert command.diagnostics(names) == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "point", "answer"),
     [
@@ -42,7 +43,8 @@ def test_a_run_gives_the_value_of_the_solver_run_alone(name, point, answer, tmp_
     assert command.execute(point, parent=tmp_path / "runs").answer == pytest.approx(answer, rel=1e-5)
 
 
-def test_the_cavity_on_a_kept_mesh_with_its_profile_as_a_field(tmp_path):
+@pytest.mark.slow
+def test_the_cavity_on_a_cached_mesh_with_its_profile_as_a_field(tmp_path):
     require_solver("openfoam")
     profile = {"u": {"file": "postProcessing/centre/*/line_U.xy", "column": 2, "coordinates": 1}}
     command, _ = study("openfoam", mesh_steps=[["blockMesh"]], steps=[["simpleFoam"]], results=profile)
@@ -51,16 +53,20 @@ def test_the_cavity_on_a_kept_mesh_with_its_profile_as_a_field(tmp_path):
     assert [run.mesh_seconds is None for run in runs] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_study_comes_closer_to_its_known_answer_than_most_of_its_runs(name, tmp_path):
     require_solver(name)
-    known, config = ROOT / "tests" / "simulators" / "data" / f"{name}.csv", tmp_path / "campaign.toml"
+    known = ROOT / "tests" / "simulators" / "data" / f"{name}.csv"
+    config = tmp_path / "campaign.toml"
     assert main(["init", str(tmp_path), "--solver", name]) == 0
     config.write_text("max_runs = 30\n" + config.read_text())
     assert main(["run", str(config), "--out", str(tmp_path / "out"), "--quiet"]) == 0
-    campaign, (x, truth) = Campaign.open(tmp_path / "out"), np.loadtxt(known, delimiter=",", skiprows=1)[:, :2].T
+    campaign = Campaign.open(tmp_path / "out")
+    x, truth = np.loadtxt(known, delimiter=",", skiprows=1)[:, :2].T
     mean, std = (part.numpy() for part in campaign.predict(x))
-    (column,), (output,) = campaign.inputs, campaign.outputs
+    (column,) = campaign.inputs
+    (output,) = campaign.outputs
     raw = [abs(run.outputs[output] - CubicSpline(x, truth)(run.point[column])) for run in campaign.runs]
     assert np.sqrt(np.mean((mean - truth) ** 2)) < np.median(raw) / 4
     assert np.mean(np.abs(mean - truth) < 3 * std + 2e-4 * np.abs(truth)) > 0.8  # the known answers have four digits

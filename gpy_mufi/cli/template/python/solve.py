@@ -9,7 +9,7 @@ import sys
 def solve(x: float, h: float) -> float:
     cells = round(1 / h)
     factor = 2 + (x / cells) ** 2
-    outer, inner = 1.0, factor / 2  # march from a tip at 1 towards the root, then scale the root to 1
+    outer, inner = 1.0, factor / 2  # start from u = 1 at the tip, step towards the root, and then rescale
     for _ in range(cells - 1):
         outer, inner = inner, factor * inner - outer
     return 1 / inner
