@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c const
 STUDIES := accuracy wrong_runs random_problems goals fields meshing learned_cost speed parallel \
 	paper.sample_paths paper.case_studies paper.initial_designs
 
-.PHONY: demo test lint docs quick-benchmarks
+.PHONY: demo test check lint docs quick-benchmarks
 
 demo: .venv/core
 	rm -rf out/demo
@@ -14,6 +14,9 @@ demo: .venv/core
 
 test: .venv/dev
 	$(BIN)/python -m pytest -n 2
+
+check: .venv/dev
+	$(BIN)/python -m pytest -n 2 -m 'not slow'
 
 lint: .venv/dev
 	$(BIN)/ruff check .

@@ -59,7 +59,7 @@ def report(records: list[Record]) -> None:
             "CRPS",
             "estimated / true",
             "warned",
-            "with suspects",
+            "with outliers",
         ],
         [
             [
@@ -75,7 +75,7 @@ def report(records: list[Record]) -> None:
                 typical("crps", p, "default"),
                 math.hypot(*own("estimate", p)) / math.hypot(*own("rmse", p)),
                 int(own("warned", p).sum()),
-                int(np.count_nonzero(own("suspects", p))),
+                int(np.count_nonzero(own("outliers", p))),
             ]
             for p in present
         ],

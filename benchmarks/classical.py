@@ -47,33 +47,33 @@ class _Expansion:
         self.powers, root = np.array([0.0, *powers]), np.sqrt(weights)
         self.coefficients = np.linalg.lstsq(root[:, None] * h[:, None] ** self.powers, root * y, rcond=None)[0]
         squares = len(h) * weights @ (y - h[:, None] ** self.powers @ self.coefficients) ** 2
-        self.deviation = float(np.sqrt(squares / max(len(h) - unknowns, 1)))
+        self.residual_std = float(np.sqrt(squares / max(len(h) - unknowns, 1)))
 
     def __call__(self, size: float) -> float:
         return float(size**self.powers @ self.coefficients)
 
 
 def _free_order(h: np.ndarray, y: np.ndarray, weights: np.ndarray) -> _Expansion:
-    def deviation(order: float) -> float:
-        return _Expansion(h, y, weights, [order], 3).deviation
+    def residual_std(order: float) -> float:
+        return _Expansion(h, y, weights, [order], 3).residual_std
 
-    start = min(np.arange(-3.9, 8, 0.2), key=deviation)
-    return _Expansion(h, y, weights, [minimize_scalar(deviation, bounds=(start - 0.2, start + 0.2)).x], 3)
+    start = min(np.arange(-3.9, 8, 0.2), key=residual_std)
+    return _Expansion(h, y, weights, [minimize_scalar(residual_std, bounds=(start - 0.2, start + 0.2)).x], 3)
 
 
 def least_squares(h: np.ndarray, y: np.ndarray, target: float) -> Estimate:
     """The procedure of Eça and Hoekstra (2014). It asks for four grids, and is stretched here to three."""
     target, h = target / h[0], h / h[0]
     weightings = [np.full(len(h), 1 / len(h)), 1 / h / np.sum(1 / h)]
-    free = sorted((_free_order(h, y, weights) for weights in weightings), key=lambda fit: fit.deviation)
+    free = sorted((_free_order(h, y, weights) for weights in weightings), key=lambda fit: fit.residual_std)
     credible = [fit for fit in free if _LEAST_ORDER <= fit.powers[1] <= _FORMAL_ORDER]
     order = (credible or [fit for fit in free if fit.powers[1] > 0] or free)[0].powers[1]
     forms = [[1.0], [2.0]] + [[1.0, 2.0]] * bool(order < _LEAST_ORDER)
     fixed = [_Expansion(h, y, weights, powers, len(powers) + 1) for powers in forms for weights in weightings]
-    fit = min(credible or fixed, key=lambda fit: fit.deviation)
+    fit = min(credible or fixed, key=lambda fit: fit.residual_std)
 
-    error, scatter = abs(fit(1.0) - fit.coefficients[0]), fit.deviation + abs(y[0] - fit(1.0))
+    error, scatter = abs(fit(1.0) - fit.coefficients[0]), fit.residual_std + abs(y[0] - fit(1.0))
     data_range = np.ptp(y) / (len(y) - 1)
-    if fit.deviation < data_range:
+    if fit.residual_std < data_range:
         return fit(target), (_SAFE if _LEAST_ORDER <= order < 2.1 else _CAUTIOUS) * error + scatter
-    return fit(target), _CAUTIOUS * fit.deviation / data_range * (error + scatter) if data_range else 0.0
+    return fit(target), _CAUTIOUS * fit.residual_std / data_range * (error + scatter) if data_range else 0.0

@@ -32,8 +32,8 @@ def default(task: Task, seed: int, traced: bool = True) -> Record:
         campaign.tell(run, problem.solve(**run.point))
         if traced and campaign.spent >= task.initial_share * task.budget:  # where the other methods begin
             trace.append((campaign.spent, task.score(campaign.model)["rmse"]))
-    found = {"order": campaign.model.order.tolist(), "warned": bool(campaign.model.doubts)}
-    found |= {"suspects": len(campaign.model.outliers), "estimate": campaign.status().rmse["y"]}
+    found = {"order": campaign.model.order.tolist(), "warned": bool(campaign.model.convergence_diagnostics)}
+    found |= {"outliers": len(campaign.model.outliers), "estimate": campaign.status().rmse["y"]}
     found |= {"X": campaign.model.train_inputs[0].tolist(), "y": campaign.model.train_targets.tolist()}
     return task.score(campaign.model) | found | {"runs": len(campaign.runs), "trace": trace}
 

@@ -1,4 +1,4 @@
-"""Eight workers against one on a solver that sleeps, and steering round failures: `python -m benchmarks.parallel`."""
+"""Eight workers against one on a solver that sleeps, and avoiding failures: `python -m benchmarks.parallel`."""
 
 import math
 import time

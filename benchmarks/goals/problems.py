@@ -32,8 +32,8 @@ class Toy:
     inputs: dict[str, Any] = field(init=False)
 
     def __post_init__(self) -> None:
-        law = {"distribution": "normal", "mean": 0.0, "std": 1.0} if self.chance else (0.0, 1.0)
-        object.__setattr__(self, "inputs", {f"x{i + 1}": law for i in range(self.d)})
+        spec = {"distribution": "normal", "mean": 0.0, "std": 1.0} if self.chance else (0.0, 1.0)
+        object.__setattr__(self, "inputs", {f"x{i + 1}": spec for i in range(self.d)})
 
     def on_mesh(self, function: Function, x: np.ndarray, h: float) -> np.ndarray:
         size, ragged = h**self.order, 0.01 * np.sin(23 * h + x.sum(-1))
@@ -71,7 +71,7 @@ class Toy:
 
     @cached_property
     def threshold(self) -> float:
-        """What the exact output exceeds with the given chance, by importance sampling from a wider law."""
+        """What the exact output exceeds with the given chance, by importance sampling from a wider distribution."""
         width = 1.0 + 0.2 * -np.log10(self.chance)
         x = width * self._normals(22)
         values, weights = self.exact(x), width**self.d * np.exp(-0.5 * (1 - width**-2) * (x**2).sum(-1)) / len(x)

@@ -60,6 +60,6 @@ def multilevel_monte_carlo(toy: Toy, seed: int) -> float:
         return toy.on_mesh(toy.exact, x, sizes[level]) - (toy.on_mesh(toy.exact, x, sizes[level - 1]) if level else 0)
 
     costs = np.array([1.0, 5.0, 20.0])
-    deviations = np.array([corrections(level, 10_000).std() for level in range(3)])
-    counts = np.maximum(1, toy.budget * deviations / np.sqrt(costs) / (deviations @ np.sqrt(costs))).astype(int)
+    stds = np.array([corrections(level, 10_000).std() for level in range(3)])
+    counts = np.maximum(1, toy.budget * stds / np.sqrt(costs) / (stds @ np.sqrt(costs))).astype(int)
     return float(sum(corrections(level, count).mean() for level, count in enumerate(counts)))

@@ -22,8 +22,8 @@ def work(part: str, gamma: float, roughness: float, design: str, seed: int) -> R
     return {
         "roughness_information": float(information[2]) / 4,  # log φ₂² is −2 log(lengthscale), up to a constant
         "gamma_information": float(information[-1]),
-        "roughness_miss": abs(2 * math.log(float(fitted.error_lengthscale) / lengthscale(roughness))),
-        "gamma_miss": abs(float(fitted.gamma) - gamma),
+        "roughness_error": abs(2 * math.log(float(fitted.error_lengthscale) / lengthscale(roughness))),
+        "gamma_error": abs(float(fitted.gamma) - gamma),
     }
 
 
@@ -38,14 +38,14 @@ def main() -> None:
         for design in DESIGNS
     ]
     records = run_jobs("initial-designs", jobs, work, options)
-    header = ["design", "information on log φ₂²", "on γ", "mean miss of log φ₂²", "of γ", "final RMSE", "campaigns"]
+    header = ["design", "information on log φ₂²", "on γ", "MAE of log φ₂²", "of γ", "final RMSE", "campaigns"]
     rows = []
     for design in DESIGNS:
         first, last = ({"part": part, "design": design} for part in ("estimation", "learning"))
         information = (geometric_mean(pick(records, f"{name}_information", **first)) for name in ("roughness", "gamma"))
-        misses = (float(pick(records, f"{name}_miss", **first).mean()) for name in ("roughness", "gamma"))
+        absolute_errors = (float(pick(records, f"{name}_error", **first).mean()) for name in ("roughness", "gamma"))
         errors = pick(records, "rmse", **last)
-        rows.append([design, *information, *misses, geometric_mean(errors), len(errors)])
+        rows.append([design, *information, *absolute_errors, geometric_mean(errors), len(errors)])
     print_table(header, rows)
 
 

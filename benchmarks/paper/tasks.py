@@ -65,11 +65,11 @@ def _blade(out: Path, levels: int, budget: float) -> Task:
             load_cases(h)
             seconds.append(time.process_time() - start)
         timings.write_text(json.dumps(seconds), encoding="utf-8")
-    law = PowerLawCost.fit(sizes, json.loads(timings.read_text(encoding="utf-8")))
-    unit = float(law(sizes[-1])) / 15
+    cost = PowerLawCost.fit(sizes, json.loads(timings.read_text(encoding="utf-8")))
+    unit = float(cost(sizes[-1])) / 15
 
     def solve(pressure: float, suction: float, h: float) -> float:
         return float(load_cases(round(h, 9)) @ [pressure, suction, 1.0])
 
     problem = dataclasses.replace(problem, solve=solve, fidelities={"h": {"values": sizes}})
-    return Task(problem, PowerLawCost(law.exponents, law.scale / unit, law.overhead / unit), budget)
+    return Task(problem, PowerLawCost(cost.exponents, cost.scale / unit, cost.overhead / unit), budget)

@@ -18,10 +18,10 @@ _CLASSICAL = ((1 / 2,), (0.0, 1 / 2), (0.0, 0.0, 1.0), (1 / 6, 1 / 3, 1 / 3, 1 /
 
 def _advance(rate: Callable[..., tuple], state: np.ndarray, dt: float, tableau: tuple) -> np.ndarray:
     """One step of an explicit Runge-Kutta method."""
-    slopes = [rate(*state)]
+    stages = [rate(*state)]
     for row in tableau[:-1]:
-        slopes.append(rate(*(state + dt * np.dot(row, slopes))))
-    return state + dt * np.dot(tableau[-1], slopes)
+        stages.append(rate(*(state + dt * np.dot(row, stages))))
+    return state + dt * np.dot(tableau[-1], stages)
 
 
 def solve_pendulum(amplitude: float, h: float) -> float:

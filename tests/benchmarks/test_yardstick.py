@@ -55,11 +55,11 @@ def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
 @pytest.mark.parametrize("name", CASES)
 def test_costs_and_budget_leave_a_real_choice(name):
     case = CASES[name]
-    dearest, cheapest = (
+    most_expensive, cheapest = (
         math.prod(t**-power for t, power in zip(corner.values(), case.problem.cost_exponents, strict=True))
         for corner in extremes(case.problem)
     )
-    assert 8 <= dearest / cheapest <= 20
+    assert 8 <= most_expensive / cheapest <= 20
     assert 70 <= round(case.budget / cheapest) <= (150 if len(case.problem.inputs) >= 4 else 100)
 
 

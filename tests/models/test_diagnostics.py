@@ -15,13 +15,13 @@ def test_leave_one_out_equals_leaving_each_run_out():
         torch.testing.assert_close((check.mean[i], check.std[i] ** 2), (posterior.mean[0, 0], posterior.variance[0, 0]))
 
 
-def test_hiding_the_finest_runs_predicts_them_and_catches_a_surprise():
+def test_hiding_the_finest_runs_predicts_them_and_catches_a_shifted():
     X, Y, columns = toy(26, ragged=0.02)
     check = fit_surrogate(X, Y, **columns).hold_out_finest()
     assert check.X[:, 1].sort().values.equal(X[:, 1].sort().values[:4])
     assert check.coverage() == 1
-    surprise = Y + 0.3 * (X[:, 1:] <= check.X[:, 1].max())
-    assert fit_surrogate(X, surprise, **columns).hold_out_finest().coverage() == 0
+    shifted = Y + 0.3 * (X[:, 1:] <= check.X[:, 1].max())
+    assert fit_surrogate(X, shifted, **columns).hold_out_finest().coverage() == 0
 
 
 def test_hiding_needs_three_levels():

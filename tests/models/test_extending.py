@@ -104,12 +104,12 @@ def test_second_derivatives_where_a_coordinate_equals_a_runs(kernel):
     model = preset(d=2, kernel=kernel)
     x = tensor([float(model.train_inputs[0][0, 0]), 0.4])
 
-    def slope(x):
+    def gradient(x):
         return torch.autograd.functional.jacobian(lambda x: model.predict(x[None]).mean.sum(), x, create_graph=True)
 
     step = tensor([1e-6, 0])
-    difference = (slope(x + step) - slope(x - step)) / 2e-6
-    torch.testing.assert_close(torch.autograd.functional.jacobian(slope, x)[0], difference, rtol=1e-3, atol=1e-4)
+    difference = (gradient(x + step) - gradient(x - step)) / 2e-6
+    torch.testing.assert_close(torch.autograd.functional.jacobian(gradient, x)[0], difference, rtol=1e-3, atol=1e-4)
 
 
 def test_tiny_outputs_meet_no_variance_floor():

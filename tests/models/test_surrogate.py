@@ -57,9 +57,9 @@ def test_mixture_has_the_moments_of_its_members():
     model, parts = fit_surrogate(X, Y, **columns), []
     assert len(model.weights) > 2
     for theta, inflation in zip(model.theta, model.inflation, strict=True):
-        member = copy.deepcopy(model)
-        member.theta, member.inflation, member.weights = theta[None], inflation[None], tensor([1.0])
-        parts.append(torch.stack(member.predict(GRID)))
+        sample = copy.deepcopy(model)
+        sample.theta, sample.inflation, sample.weights = theta[None], inflation[None], tensor([1.0])
+        parts.append(torch.stack(sample.predict(GRID)))
     means, stds = torch.stack(parts).unbind(1)
     mean = model.weights @ means
     expected = torch.stack([mean, (model.weights @ (stds**2 + (means - mean) ** 2)).sqrt()])

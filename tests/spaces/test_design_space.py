@@ -45,21 +45,21 @@ def test_a_category_borrows_from_a_like_one():
 
 
 @pytest.mark.parametrize(
-    ("given", "law"),
+    ("given", "distribution"),
     [
         ({"distribution": "normal", "mean": 10, "std": 2}, stats.norm(10, 2)),
         ({"distribution": "normal", "mean": 0, "std": 1, "bounds": (0, 2)}, stats.truncnorm(0, 2)),
         ({"distribution": "lognormal", "mean": 3, "std": 1}, stats.lognorm(math.log(10 / 9) ** 0.5, 0, 9 / 10**0.5)),
     ],
 )
-def test_samples_follow_their_law(given, law):
-    assert stats.kstest(DesignSpace.from_specs({"x": given}, {}).sample(1024)[:, 0], law.cdf).statistic < 0.003
+def test_samples_follow_their_distribution(given, distribution):
+    assert stats.kstest(DesignSpace.from_specs({"x": given}, {}).sample(1024)[:, 0], distribution.cdf).statistic < 0.003
 
 
-def test_the_criterion_weights_by_the_law_inside_the_constraints():
+def test_the_criterion_weights_by_the_distribution_inside_the_constraints():
     X, Y, _ = toy(9)
-    law = {"distribution": "normal", "mean": 0.3, "std": 0.2, "bounds": (0, 1)}
-    model = fit_surrogate(X, Y, inputs={"x": law}, constraints=["x <= 0.6"])
+    distribution = {"distribution": "normal", "mean": 0.3, "std": 0.2, "bounds": (0, 1)}
+    model = fit_surrogate(X, Y, inputs={"x": distribution}, constraints=["x <= 0.6"])
     x = np.linspace(0, 0.6, 2001)
     assert float(imspe(model)) == pytest.approx(
         np.average(model.predict(x).std ** 2, weights=stats.norm(0.3, 0.2).pdf(x)), rel=0.02
