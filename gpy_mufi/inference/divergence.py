@@ -5,6 +5,7 @@ mean levels off over the finer runs, as it does when only the coarse meshes are 
 checks cover what the test would miss: a grid series whose steps grow, and a fidelity that is given in reverse.
 """
 
+import logging
 import math
 
 import torch
@@ -15,6 +16,8 @@ from gpy_mufi.inference.priors import DIVERGING_ORDERS
 from gpy_mufi.kriging.error_terms import MIXED_THRESHOLD
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.posterior import Posterior
+
+logger = logging.getLogger(__name__)
 
 _MIN_CONVERGING_ORDER = 0.4  # an observed order above this on the finer runs rules out divergence
 _NEGLIGIBLE_CHANGE = 1e-3  # relative to the outputs' spread: too small to call divergence
@@ -42,15 +45,28 @@ def find_divergence(posterior: ParameterPosterior, modes: Evaluation) -> list[bo
     if not d and m == 1 and _steps_grow(posterior):
         return [True]
     diverging = [d > 0 and _is_reversed(posterior, best, j) for j in range(m)]
-    for j, theta, log_odds in _diverging_fits(posterior, modes):
-        if _is_nearly_logarithmic(posterior, best, j, strict=log_odds < -_DECISIVE_LOG_ODDS):
-            diverging[j] = True
-        elif log_odds > 0:
+    for j, trials in _diverging_fits(posterior, modes).items():
+        diverging[j] = diverging[j] or _diverges(posterior, best, j, trials)
+    return diverging
+
+
+def _diverges(posterior: ParameterPosterior, best: Tensor, j: int, trials: list[tuple[float, Tensor]]) -> bool:
+    """The verdict on fidelity j, from the log odds and the `theta` of each of its diverging fits."""
+    largest = max(log_odds for log_odds, _ in trials)
+    if _is_nearly_logarithmic(posterior, best, j, strict=largest < -_DECISIVE_LOG_ODDS):
+        logger.info("Fidelity %d diverges: the best fit is nearly logarithmic. Log odds of divergence %.1f", j, largest)
+        return True
+    for log_odds, theta in trials:
+        if log_odds > 0:
             # A slight lead does not overrule the trend of all runs.
             shares = (_FINER_HALF,) if log_odds > OCCAM_WINDOW else (_FINER_HALF, _WHOLE_RANGE)
             fit = posterior.predictive(theta)
-            diverging[j] |= not any(_levels_off(fit, j, share) for share in shares)
-    return diverging
+            if not any(_levels_off(fit, j, share) for share in shares):
+                logger.info("Fidelity %d diverges: log odds of divergence %.1f", j, log_odds)
+                return True
+    remark = ", but that fit levels off" if largest > 0 else ""
+    logger.info("Fidelity %d converges: log odds of divergence %.1f%s", j, largest, remark)
+    return False
 
 
 def _clearly_converges(posterior: ParameterPosterior, best: Tensor) -> bool:
@@ -59,6 +75,9 @@ def _clearly_converges(posterior: ParameterPosterior, best: Tensor) -> bool:
     if len(runs.y) >= _MANY_RUNS + _MANY_RUNS_PER_COLUMN * runs.z.shape[1] and posterior.varied.all():
         fit = posterior.predictive(best)
         if all(_levels_off(fit, j, share) for j in range(fit.covariance.m) for share in (_FINER_HALF, _WHOLE_RANGE)):
+            if logger.isEnabledFor(logging.INFO):
+                changes = [_changes(fit, j, _FINER_HALF)[:2] for j in range(fit.covariance.m)]
+                logger.info("Every fidelity converges: the fit's changes (finer, coarser) level off: %s", changes)
             return True
     subset = runs.thinned(_SUBSET_RUNS)
     if subset is runs:
@@ -82,8 +101,8 @@ def _is_nearly_logarithmic(posterior: ParameterPosterior, best: Tensor, j: int, 
     return not strict or all(fine > STILL_GROWING * coarse for fine, coarse, _ in changes)
 
 
-def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> list[tuple[int, Tensor, float]]:
-    """For each fidelity and diverging order: the fidelity, the fitted `theta`, and its log odds against the best."""
+def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> dict[int, list[tuple[float, Tensor]]]:
+    """For each varied fidelity, a fit of each diverging order: its log odds against the best fit, and its `theta`."""
     best, layout = modes.theta[:1], posterior.layout
     trials = [(j, order) for j, varied in enumerate(posterior.varied) if varied for order in DIVERGING_ORDERS]
     orders = best[:, posterior.orders].expm1().repeat(len(trials), 1)
@@ -108,7 +127,11 @@ def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> list[tu
     ratios = sum(part.proportional for part in posterior.covariance.parts)
     priors = [DIVERGING_ORDERS[order] * abs(order) ** ratios for _, order in trials]
     log_odds = log_bayes_factors + best.new_tensor(priors).log()
-    return [(j, fits.theta[i], float(log_odds[i])) for i, (j, _) in enumerate(trials)]
+    by_fidelity: dict[int, list[tuple[float, Tensor]]] = {}
+    for (j, order), value, theta in zip(trials, log_odds.tolist(), fits.theta, strict=True):
+        logger.debug("Trial of order %g for fidelity %d: log odds %.1f", order, j, value)
+        by_fidelity.setdefault(j, []).append((value, theta))
+    return by_fidelity
 
 
 def _levels_off(fit: Posterior, j: int, share: float) -> bool:
@@ -148,7 +171,10 @@ def _is_reversed(posterior: ParameterPosterior, best: Tensor, j: int) -> bool:
     log_sizes = torch.stack([levels[0], middle, levels[-1]])
     changes = _changes_between(posterior.predictive(best), j, log_sizes)
     fine, coarse = changes / log_sizes.diff()
-    return bool(fine > _REVERSED_GROWTH * coarse and changes[0] > _REVERSED_MIN_CHANGE)
+    is_reversed = bool(fine > _REVERSED_GROWTH * coarse and changes[0] > _REVERSED_MIN_CHANGE)
+    if is_reversed:
+        logger.info("Fidelity %d diverges, as if reversed: %.3g times faster change at small t", j, fine / coarse)
+    return is_reversed
 
 
 def _steps_grow(posterior: ParameterPosterior) -> bool:
@@ -163,5 +189,7 @@ def _steps_grow(posterior: ParameterPosterior) -> bool:
     if len(y) == 3 and y.diff().prod() < 0 and rates[0] < _OSCILLATION * rates[1]:
         return False
     fastest_at_the_end = rates[0] > max(_NEGLIGIBLE_CHANGE, STILL_GROWING * float(rates.max()))
-    growing = (rates[:3][:-1] > STILL_GROWING * rates[1:3]).all()
-    return bool(fastest_at_the_end and growing)
+    growing = bool(fastest_at_the_end and (rates[:3][:-1] > STILL_GROWING * rates[1:3]).all())
+    if growing:
+        logger.info("Fidelity 0 diverges: the steps per unit of log t grow. From the finest: %s", rates[:3].tolist())
+    return growing

@@ -1,5 +1,6 @@
 """The hyperparameters' posterior: its modes (MAP estimates), and Laplace's approximation to the evidence at each."""
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import Runs
 from gpy_mufi.kriging.trend import Trend
+
+logger = logging.getLogger(__name__)
 
 OCCAM_WINDOW = 4.0  # a second mode is kept within this log evidence of the best. Beyond it, its weight is under 2%
 _MIN_MODE_DISTANCE = 3.0  # in posterior standard deviations: closer end points are the same mode
@@ -117,6 +120,7 @@ class ParameterPosterior:
         if not len(ends.loss):
             raise ValueError("The runs' covariance is singular at every start. Check the outputs for extreme values.")
         evidence, ranking = self.log_evidence(ends).sort(descending=True, stable=True)
+        logger.debug("Optimised on %d runs. Log evidence from each start: %s", len(self.runs.y), evidence.tolist())
         ends = ends.select(ranking)
         offsets = (ends.theta - ends.theta[0]) * self.free
         distinct = ((offsets @ ends.curvature[0]) * offsets).sum(-1) > _MIN_MODE_DISTANCE**2

@@ -6,6 +6,7 @@ other runs, times a heavy-tailed density for the suspects, beats the evidence fo
 readmitted if a later fit predicts it, or if a second suspect nearby corroborates it, which indicates a true feature.
 """
 
+import logging
 import math
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from gpy_mufi.inference.structure import Fit, FitState
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.process import Process
 from gpy_mufi.kriging.runs import Runs, spans_decades, standardisation
+
+logger = logging.getLogger(__name__)
 
 _GROSS_RATIO = 100.0  # outputs this many times further from the median than all others would dominate any fit
 _MAX_OUTLIER_SHARE = 0.3  # of the runs. If more look like outliers, it is the model that is wrong
@@ -77,14 +80,19 @@ class RobustFit:
         y = self.runs.y
         earlier = self.search.compatible(earlier)
         known_outliers = torch.isin(y, y.new_tensor(earlier.outlier_values if earlier else ()))
-        best = self._full_fit((known_outliers | _gross_outliers(y)) & ~self.trusted, earlier)
+        gross = _gross_outliers(y) & ~self.trusted
+        if gross.any():
+            logger.info("Excluded outputs %s: %g times further out than the rest", y[gross].tolist(), _GROSS_RATIO)
+        best = self._full_fit(gross | (known_outliers & ~self.trusted), earlier)
         for _ in range(_MAX_ROUNDS):
             # Exclusion comes first: a fit that has bent towards an outlier is so vague that it readmits all others.
             better = self._exclude_more(best, earlier) or self._readmit(best)
             if better is None:
                 break
             best = better
-        return best._replace(state=best.state._replace(outlier_values=y[best.outlier_mask].tolist()))
+        state = best.state._replace(outlier_values=y[best.outlier_mask].tolist())
+        logger.info("Final fit: %s. Outliers: %s. Diverging: %s", best.fit, state.outlier_values, state.diverging)
+        return best._replace(state=state)
 
     def _standardised(self, rows: Tensor, offset: Tensor, scale: Tensor) -> Runs:
         return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2).select(rows)
@@ -128,6 +136,10 @@ class RobustFit:
         readmitted = corroborated | (excess < 1)
         if not readmitted.any():
             return None
+        for row in readmitted.nonzero()[:, 0]:
+            reason = "corroborated by another" if corroborated[row] else "predicted by the fit"
+            output = self.runs.y[excluded][row].item()
+            logger.info("Readmitted output %r, %s: residual %.3g times the threshold", output, reason, excess[row])
         # The readmitted runs may need another structure, so the search starts from scratch.
         return self._full_fit(excluded.masked_scatter(excluded, ~readmitted), best.state._replace(searched=0))
 
@@ -146,6 +158,7 @@ class RobustFit:
             start = best._replace(fit=best.fit._replace(modes=modes))
         count = min(room, math.ceil(_TRIMMED_SHARE * len(kept)))
         worst, z_scores = _backward_deletion(start.fit.predictive(), ~self.trusted[kept], count)
+        logger.debug("Output %r has the largest z-score, %.1f", self.runs.y[kept[worst[0]]].item(), z_scores[0])
         if z_scores[0] < (_UNMASKED_RESIDUAL if warm or len(kept) > _MANY_RUNS else _MASKED_RESIDUAL):
             return None
 
@@ -159,12 +172,18 @@ class RobustFit:
         attempts = [all_suspects] if strong.equal(all_suspects) else [all_suspects, strong]
         for suspects in filter(torch.any, attempts):
             trial = self._trial_fit(best.outlier_mask | suspects, trimmed)
-            if self._log_odds(trial, best, suspects) > -_SEARCH_GAIN:
+            outputs = self.runs.y[suspects].tolist()
+            log_odds = self._log_odds(trial, best, suspects)
+            logger.debug("Trial without outputs %s: log odds %.1f that they are outliers", outputs, log_odds)
+            if log_odds > -_SEARCH_GAIN:
                 searched = min(best.state.searched, len(trial.fit.posterior.runs.y)) if warm else 0
                 state = best.state._replace(modes=trial.fit.modes.theta.tolist(), searched=searched)
                 candidate = self._full_fit(trial.outlier_mask, state)
-                if self._log_odds(candidate, best, suspects) > 0:
-                    return candidate
+                log_odds = self._log_odds(candidate, best, suspects)
+            verdict = "Excluded" if log_odds > 0 else "Kept"
+            logger.info("%s outputs %s: log odds %.1f that they are outliers", verdict, outputs, log_odds)
+            if log_odds > 0:
+                return candidate
         return None
 
     def _log_odds(self, candidate: ScreenedFit, best: ScreenedFit, suspects: Tensor) -> float:

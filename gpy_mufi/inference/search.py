@@ -4,6 +4,7 @@ Each structure's hyperparameters are fitted by multi-start maximum a posteriori 
 the comparisons, and the winner is then refitted to all of them.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 
@@ -17,6 +18,8 @@ from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kriging.error_terms import ORDER
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
+
+logger = logging.getLogger(__name__)
 
 # The cost of a fit is cubic in the number of runs, so each comparison uses only as many as it needs.
 _START_RUNS = 50  # to compare the starts
@@ -67,6 +70,7 @@ class StructureSearch:
             to_beat = min(fit.loss for fit in fits)
             fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, to_beat))
         fit = max(fits, key=_log_posterior)
+        logger.info("Selected: %s", fit)
         diverging = find_divergence(fit.posterior, fit.modes)
         if subset is not runs:
             fit = self.optimise(fit.structure, runs, fit.modes.theta[:1], max_steps=10)
@@ -116,7 +120,7 @@ class StructureSearch:
         for family in self.families[1:]:
             structure, runs = fit.structure._replace(family=family), fit.posterior.runs
             candidate = self.optimise(structure, runs, _rougher_starts(fit), 15, to_beat=fit.loss - _FAMILY_PENALTY)
-            if _log_posterior(candidate) < _log_posterior(fit):
+            if not _accept(candidate, fit, min_log_odds=0.0):
                 break
             fit = candidate
         return fit
@@ -135,10 +139,21 @@ class StructureSearch:
             posterior = self._posterior(structure, runs)
             starts = _new_part_starts(fit, posterior, large_nugget)
             candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, to_beat=fit.loss))
+            if not _accept(candidate, fit, min_log_odds=0.0 if expected else _DECISIVE_GAIN):
+                break
             if _log_posterior(candidate) < _log_posterior(fit) + _DECISIVE_GAIN:
-                return max(fit, candidate, key=_log_posterior) if expected else fit
+                return candidate
             fit = candidate
         return fit
+
+
+def _accept(candidate: Fit, fit: Fit, min_log_odds: float) -> bool:
+    """Decide, and log, whether a candidate replaces a simpler fit to the same runs."""
+    log_odds = _log_posterior(candidate) - _log_posterior(fit)
+    accepted = log_odds >= min_log_odds
+    verdict = "Accepted" if accepted else "Rejected"
+    logger.info("%s: %s. Log odds %.1f against the simpler fit, %g needed", verdict, candidate, log_odds, min_log_odds)
+    return accepted
 
 
 def _log_posterior(fit: Fit) -> float:

@@ -31,6 +31,11 @@ class Fit(NamedTuple):
     posterior: ParameterPosterior
     modes: Evaluation
 
+    def __str__(self) -> str:
+        family, parts, _ = self.structure
+        runs = len(self.posterior.runs.y)
+        return f"{family} kernel, {parts} additive part(s), {runs} runs, log evidence {self.log_evidence:.1f}"
+
     @property
     def loss(self) -> float:
         """The negative log posterior density at the best mode."""

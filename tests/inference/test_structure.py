@@ -6,7 +6,7 @@ import torch
 from benchmarks.task import Task, scores
 from benchmarks.yardstick import CASES
 from gpy_mufi import ConvergenceWarning, PowerLawCost, fit_surrogate, initial_design
-from gpy_mufi.models.domain import sobol
+from gpy_mufi.spaces.sampling import sobol
 from tests.toys import exact, tensor, toy
 
 
@@ -18,7 +18,7 @@ def test_a_sum_of_parts_keeps_its_small_fast_part(seed):
         return (2 * a - 3 * b).sin() + d**2 + 0.4 * (8 * c + a).cos()
 
     bounds = tensor([[0, 0, 0, 0, 0.25], [1, 1, 1, 1, 1]])
-    X, x = initial_design(bounds, PowerLawCost(2.0), 220, seed=seed), sobol(256, 4, bounds, seed=9)
+    X, x = initial_design(bounds, PowerLawCost(2.0), 220, seed=seed), tensor(sobol(256, 4, seed=9))
     model = fit_surrogate(X, solution(X[:, :4]) + 0.3 * X[:, 4] ** 2 * (1 + X[:, 0]), bounds=bounds)
     score = scores(*model.predict(x), solution(x))
     assert score["rmse"] < 0.4 / 2**0.5 / 10  # a tenth of what dropping the cosine costs
