@@ -3,8 +3,6 @@
 They are on the yardstick's problems with one fidelity, with twice the usual budget so that three meshes can be had.
 """
 
-import contextlib
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -13,8 +11,7 @@ from benchmarks.accuracy import task_of
 from benchmarks.runner import Record, geometric_mean, parser, pick, print_table, run_jobs
 from benchmarks.task import Task
 from benchmarks.yardstick import CASES
-from gpy_mufi import Campaign, LogIMSPEReduction, PowerLawCost, fit_surrogate, propose
-from gpy_mufi.acquisition import NothingToProposeError
+from gpy_mufi import Campaign, PowerLawCost, fit_surrogate
 
 _PRICES = (1, 5, 25)
 _FIXED_SHARE = 0.5  # of the budget, which three fixed meshes may cost
@@ -59,28 +56,7 @@ def three_fixed(task: Task, seed: int, price: float) -> Tensor:
     return ours(task, seed, price, {task.space.names[-1]: {"values": [float(size) for size in sizes]}})
 
 
-def one_step(task: Task, seed: int, price: float) -> Tensor:
-    """From our initial design, the run with the best gain for its cost, a new mesh included."""
-    campaign, points = _campaign(task, seed, price), []
-    while (run := campaign.ask()) and "initial" in run.why:
-        points.append(run.point)
-        campaign.tell(run, task.problem.solve(**run.point))
-    X, model = torch.from_numpy(task.space.rows(points)), None
-    y, with_mesh = task.solve(X), PowerLawCost(task.cost.exponents, 1 + price)
-    while True:
-        model = fit_surrogate(X, y, bounds=task.bounds, warm_start=model, **task.features)
-        options, left = [], task.budget - _spent(task, X, price)
-        for cost, levels in ((task.cost, {task.space.d: X[:, -1].unique()}), (with_mesh, task.space.levels)):
-            with contextlib.suppress(NothingToProposeError):
-                new = propose(model, cost, levels=levels, budget=left, seed=seed + len(X))
-                options.append((float(LogIMSPEReduction(model, cost)(new[None]).detach()), new))
-        if not options:
-            return X
-        _, new = max(options, key=lambda option: option[0])
-        X, y = torch.cat([X, new]), torch.cat([y, task.solve(new)])
-
-
-METHODS = {"ours": ours, "blind": blind, "three fixed": three_fixed, "one step": one_step}
+METHODS = {"ours": ours, "blind": blind, "three fixed": three_fixed}
 
 
 def work(problem: str, method: str, price: float, seed: int, share: float) -> Record:

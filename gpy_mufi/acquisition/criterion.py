@@ -91,6 +91,11 @@ def _output_imspe(output: OutputModel) -> Tensor:
     return _average_variance(model, model.process()).total * model.output_scale**2
 
 
+def log_ratio(reduction: Tensor, cost: Tensor) -> Tensor:
+    """`log(reduction / cost)`, which stays finite for no reduction and for an infinite cost."""
+    return (reduction + 1e-300).log() - cost.clamp_max(1e300).log()
+
+
 class VarianceReduction(AcquisitionFunction):
     """The fall in a weighted sum of variances from a batch of runs, over their summed cost. A subclass says which."""
 
@@ -153,7 +158,7 @@ class VarianceReduction(AcquisitionFunction):
             if self.cost is None
             else cost_of(self.cost, self._outputs[0].domain, X.double()).sum(-1)
         )
-        return (reduction + 1e-300).log() - cost.clamp_max(1e300).log() if self._log else reduction / cost
+        return log_ratio(reduction, cost) if self._log else reduction / cost
 
 
 class IMSPEReduction(VarianceReduction):

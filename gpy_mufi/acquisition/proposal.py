@@ -1,8 +1,9 @@
 """The next runs for a model."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -10,10 +11,10 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
-from gpy_mufi.acquisition.criterion import VarianceReduction, components_of
+from gpy_mufi.acquisition.criterion import VarianceReduction, components_of, log_ratio
 from gpy_mufi.acquisition.goals import criterion_for
 from gpy_mufi.acquisition.meshing import Meshes
-from gpy_mufi.acquisition.search import CandidateSearch
+from gpy_mufi.acquisition.search import CandidateSearch, RowFunction
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.domain import Domain, Levels
 from gpy_mufi.models.outputs import AnyModel
@@ -36,8 +37,8 @@ def propose(
     budget: float = math.inf,
     meshing_cost: PowerLawCost | Meshes | None = None,
     avoid: Tensor | None = None,
-    allowed: Callable[[Tensor], Tensor] | None = None,
-    success: Callable[[Tensor], Tensor] | None = None,
+    allowed: RowFunction | None = None,
+    success: RowFunction | None = None,
     seed: int = 0,
 ) -> Tensor:
     """The next runs: each lowers the error of the exact solution most for its cost, given those before it.
@@ -53,8 +54,7 @@ def propose(
         levels: For fidelity columns that take only some values, those values by column index.
         X_pending: `p x (d + m)` runs under way.
         budget: What the runs may cost together.
-        meshing_cost: Charged once for each mesh that no run has yet. A new mesh is taken only if it pays over all of
-            `budget`, so give that as what is left to spend.
+        meshing_cost: Added to the cost of a run whose mesh no other run has.
         avoid: Rows never to propose.
         allowed: A function from `n` full rows to whether each may be run.
         success: A function from full rows to the chance that they run without failing. It multiplies the criterion.
@@ -73,23 +73,24 @@ def propose(
     criterion = goal if isinstance(goal, VarianceReduction) else criterion_for(goal, model)
     pending = runs[:0] if X_pending is None else first.domain.checked("X_pending", X_pending).detach().flatten(0, -2)
     avoid = runs[:0] if avoid is None else first.domain.checked("avoid", avoid)
-    meshes = (
-        meshing_cost
-        if isinstance(meshing_cost, Meshes | None)
-        else Meshes(meshing_cost, domain, torch.cat([runs, pending]))
-    )
-    choice = _Choice(domain, criterion, cost, allowed, success)
-    chosen, before = runs[:0], criterion.X_pending
+    meshes = meshing_cost
+    if not isinstance(meshes, Meshes | None):
+        meshes = Meshes(meshes, domain, torch.cat([runs, pending]))
+
+    chosen, pending_before = runs[:0], criterion.X_pending
     for index in range(q):
         criterion.set_X_pending(torch.cat([pending, chosen]))
         known = torch.cat([runs, pending, chosen])
-        taken = torch.cat([known, avoid]) if first.deterministic else avoid
-        best = choice.best(known, taken, meshes, budget, seed + index)
+        excluded = torch.cat([known, avoid]) if first.deterministic else avoid
+        step = _Step(domain, criterion, cost, meshes, budget, allowed, success)
+        best = step.best_run(known, excluded, seed + index)
         if best is None:
             break
-        chosen, budget = torch.cat([chosen, best]), budget - float(choice.price(best, meshes))
-        meshes = meshes and Meshes(meshes.law, domain, torch.cat([meshes.runs, best]), meshes.axes)
-    criterion.set_X_pending(before)
+        chosen = torch.cat([chosen, best])
+        budget -= float(step.price(best))
+        if meshes is not None:
+            meshes = meshes.with_runs(best)
+    criterion.set_X_pending(pending_before)
     if not len(chosen):
         raise NothingToProposeError(
             f"No new run is possible: each allowed one has been done, or costs more than the budget of {budget:g}. "
@@ -99,39 +100,54 @@ def propose(
 
 
 @dataclass(frozen=True)
-class _Choice:
-    """What stays the same for all runs of a batch."""
+class _Step:
+    """The choice of one run. Its methods take `n` full rows, and return `n` values."""
 
     domain: Domain
     criterion: VarianceReduction
     cost: Cost
-    allowed: Callable[[Tensor], Tensor] | None
-    success: Callable[[Tensor], Tensor] | None
+    meshes: Meshes | None
+    budget: float
+    allowed: RowFunction | None
+    success: RowFunction | None
 
-    def price(self, X: Tensor, meshes: Meshes | None) -> Tensor:
+    def price(self, X: Tensor) -> Tensor:
+        """The cost of each run, and of its mesh if that is new."""
         cost = cost_of(self.cost, self.domain, X)
-        return cost if meshes is None else cost + meshes.price(X)
+        return cost if self.meshes is None else cost + self.meshes.price(X)
 
-    def value(self, X: Tensor) -> Tensor:
-        gain = (self.criterion.reduction(X[:, None]) + 1e-300).log() - self.price(X, None).clamp_max(1e300).log()
-        return gain if self.success is None else gain + self.success(X[:, None]).clamp_min(1e-300).log().view_as(gain)
+    def is_allowed(self, X: Tensor) -> Tensor:
+        feasible = affordable(self.price(X), self.budget) & self.domain.meets_constraints(X)
+        return feasible if self.allowed is None else feasible & self.allowed(X)
 
-    def best(self, known: Tensor, taken: Tensor, meshes: Meshes | None, budget: float, seed: int) -> Tensor | None:
-        """One row. If meshes have a price, it is on those worth using, and on any other only if they offer no run."""
+    def log_value(self, X: Tensor, meshing_cost: PowerLawCost | None = None) -> Tensor:
+        """The log of the expected reduction per unit cost. A `meshing_cost` is charged to every row."""
+        cost = cost_of(self.cost, self.domain, X)
+        if meshing_cost is not None:
+            cost = cost + cost_of(meshing_cost, self.domain, X)
+        value = log_ratio(self.criterion.reduction(X[:, None]), cost)
+        if self.success is not None:
+            value = value + self.success(X[:, None]).clamp_min(1e-300).log().view_as(value)
+        return value
 
-        def permitted(X: Tensor) -> Tensor:
-            within = affordable(self.price(X, meshes), budget) & self.domain.meets_constraints(X)
-            return within if self.allowed is None else within & self.allowed(X)
+    def best_run(self, known: Tensor, excluded: Tensor, seed: int) -> Tensor | None:
+        """The best `1 x (d + m)` row, or None if no run is allowed.
 
-        found, hints = None, self.criterion.hints()
-        if meshes is not None and not meshes.is_slight(self.cost):
-            worthy = meshes.worth_using(self.criterion, self.cost, budget, permitted, seed)
-            if len(worthy):
-                domain = self.domain.restricted(levels=meshes.levels(worthy))
-                search = CandidateSearch(
-                    domain, self.value, lambda X: permitted(X) & meshes.among(X, worthy), known, taken
-                )
-                found = search.best(seed, hints)
-        if found is None:
-            found = CandidateSearch(self.domain, self.value, permitted, known, taken).best(seed, hints)
-        return None if found is None else found[None]
+        The price of a mesh drops to 0 exactly at the existing meshes, which no gradient shows. So there are two
+        searches: one anywhere with the price of a new mesh, and one on the existing meshes without it.
+        """
+        meshes, hints = self.meshes, self.criterion.hints()
+        value = partial(self.log_value, meshing_cost=meshes.cost if meshes else None)
+        searches = [CandidateSearch(self.domain, value, self.is_allowed, known, excluded)]
+        if meshes is not None and not meshes.is_negligible(self.cost) and len(meshes.usable()):
+
+            def is_allowed(X: Tensor) -> Tensor:  # levels of several fidelities can combine into a new mesh
+                return self.is_allowed(X) & meshes.is_made(X)
+
+            domain = self.domain.restricted(levels=meshes.levels(meshes.usable()))
+            searches.append(CandidateSearch(domain, self.log_value, is_allowed, known, excluded))
+        for search in searches:
+            search.run(seed, hints)
+        rows = torch.cat([search.rows[:1] for search in searches])
+        values = torch.cat([search.values[:1] for search in searches])
+        return rows[values.argmax(), None] if len(rows) else None

@@ -15,7 +15,7 @@ from gpy_mufi.acquisition.climb import climb
 from gpy_mufi.models.domain import Domain, nearest
 from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
-OfRows = Callable[[Tensor], Tensor]
+RowFunction = Callable[[Tensor], Tensor]
 
 _POOL, _SMALL_POOL, _PLANE_POOL = 384, 256, 1280  # points screened; a plane can still be searched densely
 _MANY_RUNS = 80  # from here each value is dear, and the peaks are much alike
@@ -38,18 +38,18 @@ class CandidateSearch:
         taken: The runs that must not be repeated.
     """
 
-    def __init__(self, domain: Domain, value: OfRows, allowed: OfRows, known: Tensor, taken: Tensor) -> None:
+    def __init__(self, domain: Domain, value: RowFunction, allowed: RowFunction, known: Tensor, taken: Tensor) -> None:
         self.domain, self.value, self.allowed, self.known, self.taken = domain, value, allowed, known, taken
         self.ridges = [column.clamp(0, 1).unique() for column in domain.to_cube(known)[:, domain.d :].T]
         spacing = len(known) ** (-1 / max(domain.d, 1))
         self.width = known.new_tensor([_PEAK_WIDTH * spacing] * domain.d + [_FIDELITY_WIDTH] * domain.m)
         self.rows, self.values = known[:0], known.new_zeros(0)
 
-    def best(self, seed: int, hints: Tensor | None) -> Tensor | None:
-        """The best run found, if any is allowed. `hints` are inputs near which the criterion is likely to peak."""
+    def run(self, seed: int, hints: Tensor | None) -> None:
+        """Fill `rows` and `values`. `hints` are inputs near which the criterion is likely to peak."""
         self._try(self._pool(seed, hints))
         if not len(self.values):
-            return None
+            return
         self._climb(self._leaders(_STARTS))
         for _ in range(_ROUNDS):
             before = self.values[0]
@@ -61,7 +61,6 @@ class CandidateSearch:
             if self.values[0] < before + _LEAST_GAIN:
                 break
             self._climb(self._leaders(_RESTARTS))
-        return self.rows[0]
 
     @torch.no_grad()
     def _try(self, cube: Tensor) -> None:

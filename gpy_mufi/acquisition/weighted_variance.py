@@ -35,14 +35,6 @@ class Target(NamedTuple):
             return value
         return (value + self.pooled * (white @ self.coefficients).square().sum(-1)).clamp_min(0)
 
-    def thinned(self, size: int) -> "Target":
-        """Much the same target on the first `size` of many evenly weighted rows. Uneven ones all stay."""
-        if len(self.z) <= size or self.weights.min() < self.weights.max() / 2:
-            return self
-        scale = len(self.z) / size
-        coefficients = None if self.coefficients is None else scale * self.coefficients[:size]
-        return Target(self.z[:size], scale * self.weights[:size], coefficients, self.pooled)
-
 
 class WeightedVariance:
     """A target's value under one process, and its reductions, in the model's units."""

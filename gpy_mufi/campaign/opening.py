@@ -81,7 +81,7 @@ class Opening:
         if ledger.limits["max_runs"]:
             most = min(most, max(_LEAST_RUNS, int(_MOST_SHARE * ledger.limits["max_runs"])))
         meshes, law, on_meshes = self.pricing.meshes, self.pricing.law, None
-        if meshes is not None and not meshes.is_slight(law):
+        if meshes is not None and not meshes.is_negligible(law):
             on_meshes = meshes, first_meshes(meshes, self.pricing.left)
         return design_in(self.search, law, budget, ledger.settings["design"], most, ledger.settings["seed"], on_meshes)
 

@@ -72,10 +72,10 @@ def initial_design(
     box = as_float64("bounds", bounds).detach()
     described = DesignSpace.from_bounds(box.cpu().numpy(), fidelity_features, log_features, inputs, constraints)
     domain = Domain(described, box.device).restricted(levels=levels)
-    if meshing_cost is None or (meshes := Meshes(meshing_cost, domain, box[:0])).is_slight(cost):
+    if meshing_cost is None or (meshes := Meshes(meshing_cost, domain, box[:0])).is_negligible(cost):
         return design_in(domain, cost, budget, design, max_runs, seed)
     chosen = first_meshes(meshes, budget)
-    price = float(meshes.price(meshes.on(domain.cheapest_row()[None], chosen)[:, 0]).sum())
+    price = float(meshes.price(meshes.rows_on(chosen)).sum())
     return design_in(domain, cost, budget - price, design, max_runs, seed, (meshes, chosen))
 
 
