@@ -13,14 +13,15 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.inference.calibration import variance_factor
-from gpy_mufi.inference.evidence import ParameterPosterior
-from gpy_mufi.inference.priors import INTEGER_ORDERS
+from gpy_mufi.inference.evidence import INTEGER_ORDERS, ParameterPosterior
 from gpy_mufi.kriging.likelihood import Evaluation
-from gpy_mufi.kriging.posterior import HyperparameterSamples
+from gpy_mufi.kriging.pairs import Pairs
+from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import LEAST_REFINEMENT
+from gpy_mufi.kriging.term import SmoothError
 
 _MAX_SAMPLES = 6  # each sample costs a factorisation, and a share of every prediction
-_MIN_WEIGHT = 0.005  # a sample of less weight is not worth that cost
+_MIN_WEIGHT = 0.005  # a sample of less weight does not justify that cost
 _MAX_RUNS_TO_REFIT = 200  # with more runs the posterior is close enough to normal to place samples without refitting
 _MAX_REGRESSION_STEP = 0.4  # in log(1 + order). Further away, regression on the order predicts the rest poorly
 _MAX_LOG_IMPORTANCE = 2.0  # caps a sigma point's log importance weight, so that no single point dominates
@@ -29,6 +30,7 @@ _MAX_INTEGER_DISTANCE = 4.0  # in posterior standard deviations. An integer orde
 _RARE_ORDER = 0.8  # a lower estimate is so rare that integer orders are tried at any distance
 _SLOW_ORDERS = (0.05, 0.25, 1.0)  # weighted equally where the runs do not converge, so that intervals are wide
 _MIN_LOG_VARIANCE = -10.0  # so that outputs which hardly vary do not get an unbounded error
+_PROBES = 32  # the runs at which the half-order term is compared with the rest of the error: enough for a vote
 
 
 def average(posterior: ParameterPosterior, modes: Evaluation, diverging: list[bool]) -> HyperparameterSamples:
@@ -147,3 +149,26 @@ def _set_unidentified_errors(posterior: ParameterPosterior, theta: Tensor) -> No
     entries["gamma"].zero_()  # Brownian motion, so that levels which agree say little about finer ones
     if single_level.all():
         entries["error_lengthscale"].copy_(entries["lengthscale"])
+
+
+def leading_orders(posterior: Posterior) -> Tensor:
+    """The orders to report for each sample, `b x m`, which are those of the error's dominant term.
+
+    An order is halved where the half-order term is most of the error at most runs.
+    """
+    covariance, values, z = posterior.covariance, posterior.values, posterior.runs.z
+    if not covariance.m:
+        return posterior.weights.new_zeros(len(posterior.weights), 0)
+    term = SmoothError(covariance.spec)
+    probes = z[:: math.ceil(len(z) / _PROBES)]
+    pairs = Pairs(covariance.rows(probes[None]), covariance.rows(z[None]))
+    halved = []
+    for j, one_hot in enumerate(torch.eye(covariance.m).to(z)):
+        refined = probes.index_fill(1, torch.tensor(covariance.d + j, device=z.device), 0.0)
+        error = (posterior.prior_with_runs(probes) - posterior.prior_with_runs(refined)) @ posterior.dual
+        with_slow = values | {"smooth_scale": values["smooth_scale"] * one_hot}
+        without_slow = with_slow | {"slow": 0 * values["slow"]}
+        slow = (term.formula(with_slow, pairs) - term.formula(without_slow, pairs))[:, 0] @ posterior.dual
+        slow_dominates = slow.abs() > (error - slow).abs()
+        halved.append(slow_dominates.double().mean((1, 2)) > 0.5)
+    return values["order"] / (1 + torch.stack(halved, -1))

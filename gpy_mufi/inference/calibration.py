@@ -9,15 +9,15 @@ from scipy.special import ndtri, stdtrit
 from torch import Tensor
 
 from gpy_mufi.inference.evidence import ParameterPosterior
-from gpy_mufi.kriging.error_terms import RoughError
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import Pairs
 from gpy_mufi.kriging.posterior import Posterior
+from gpy_mufi.kriging.term import RoughError
 
 _EXTRAPOLATION_FACTOR = 2.0  # the model holds less well at t = 0 than among the runs. Set on the development problems
 _SERIES_FACTOR = 1.8  # the same without inputs, where there are too few residuals to cross-validate
 _PARTS_FACTOR = 1.6  # additive parts are selected on the same runs, and hide slight interactions. Set likewise
-_PRIOR_DEGREES_OF_FREEDOM = 1.5  # what the priors are worth, in runs
+_PRIOR_DEGREES_OF_FREEDOM = 1.5  # the priors count as this many runs
 _PRIOR_RESIDUALS = 5.0  # the mean squared residual is shrunk towards 1, which counts as this many residuals
 _RESIDUAL_FACTOR_BOUNDS = (0.5, 4.0)  # residuals among the runs are only a rough guide to the extrapolation
 _MAX_MESH_FACTOR = 16.0  # the rough error's variance may be underestimated by this factor with only three meshes

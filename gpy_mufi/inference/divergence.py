@@ -11,11 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from gpy_mufi.inference.evidence import OCCAM_WINDOW, ParameterPosterior
-from gpy_mufi.inference.priors import DIVERGING_ORDERS
-from gpy_mufi.kriging.error_terms import MIXED_THRESHOLD
+from gpy_mufi.inference.evidence import DIVERGING_ORDERS, OCCAM_WINDOW, ParameterPosterior
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.posterior import Posterior
+from gpy_mufi.kriging.term import MIXED_THRESHOLD
 
 logger = logging.getLogger(__name__)
 
@@ -119,7 +118,7 @@ def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> dict[in
     for name in ("lengthscale", "smooth_lengthscale"):
         starts[:, layout[name]] = best[:, layout["lengthscale"]]
         optimised[:, layout[name]] = False
-    fits = posterior.optimise(starts, optimised, max_steps=20, margin=1.0, to_beat=float(modes.loss[0]))
+    fits = posterior.optimise(starts, optimised, max_steps=20, margin=1.0, incumbent=float(modes.loss[0]))
 
     # The lengthscales count as free in the evidence, so that both sides have the same Occam factor for them.
     log_bayes_factors = posterior.log_evidence(fits, free) - posterior.log_evidence(modes)[0]

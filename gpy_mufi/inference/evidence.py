@@ -1,4 +1,4 @@
-"""The hyperparameters' posterior: its modes (MAP estimates), and Laplace's approximation to the evidence at each."""
+"""The hyperparameters' prior and posterior, its modes (MAP estimates), and Laplace's approximation to the evidence."""
 
 import logging
 import math
@@ -8,25 +8,60 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.inference.optimiser import minimise, restricted
-from gpy_mufi.inference.priors import Prior
 from gpy_mufi.kernels.fidelity import safe_log
 from gpy_mufi.kriging.covariance import Covariance
-from gpy_mufi.kriging.error_terms import ORDER
 from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import Runs
+from gpy_mufi.kriging.term import ORDER
 from gpy_mufi.kriging.trend import Trend
 
 logger = logging.getLogger(__name__)
 
+# Prior point masses on integer orders, which theory gives to most numerical methods.
+INTEGER_ORDERS = {1.0: 0.24, 2.0: 0.34, 3.0: 0.04, 4.0: 0.08}
+# Prior point masses on errors that do not converge: growth nearly like 1 / t, like 1 / sqrt(t), and nearly like log t.
+DIVERGING_ORDERS = {-0.9: 0.03, -0.5: 0.03, 0.05: 0.05}
+
 OCCAM_WINDOW = 4.0  # a second mode is kept within this log evidence of the best. Beyond it, its weight is under 2%
 _MIN_MODE_DISTANCE = 3.0  # in posterior standard deviations: closer end points are the same mode
-_ABANDON_MARGIN = 5.0  # a start that will trail by this much in log density is abandoned, as it could get no weight
+_PRUNING_MARGIN = 5.0  # a start that will trail by this much in log density is pruned, as it could get no weight
 _DEFAULT_ORDER = 2.0  # the most common order, at which the optimiser starts
 _MIN_ORDER_TO_HALVE = 1.0  # numerical methods have error terms of order 1/2, but none lower
 _NOISY_LOG_NUGGET = -6.0  # the prior mean for a solver that the user calls noisy: 5% of the outputs' spread
 _LOG_NUGGET_STEP = math.log(100)  # added after each attempt that finds the covariance singular at every start
 _BATCH_ENTRIES = 2_000_000  # covariance entries evaluated at once, which bounds the memory
+
+
+class Prior:
+    """A multivariate normal distribution of `theta`, truncated to a box.
+
+    Attributes:
+        centre: Its mean, `k`.
+        precision: The inverse of its covariance, `k x k`.
+        widths: The standard deviations of its independent components, `k`.
+        bounds: The lower and upper corner of the box.
+    """
+
+    def __init__(self, covariance: Covariance, like: Tensor) -> None:
+        self.covariance = covariance
+        layout = covariance.layout
+        table = [(p.centre, p.width, *p.bounds) for p in layout.parameters.values()]
+        sizes = torch.tensor(list(layout.sizes.values()), device=like.device)
+        centres, widths, lower, upper = like.new_tensor(table).repeat_interleave(sizes, 0).T.contiguous()
+        differences = torch.eye(layout.size).to(like)  # maps `theta` to the independent components
+        for name, parameter in layout.parameters.items():
+            if parameter.anchor is not None:
+                differences[layout[name], layout[parameter.anchor]] = -torch.eye(layout.sizes[name]).to(like)
+        self.centre = torch.linalg.solve(differences, centres)
+        self.precision = differences.T @ (differences / widths[:, None] ** 2)
+        self.bounds, self.widths = (lower, upper), widths
+
+    def at(self, theta: Tensor) -> tuple[Tensor, Tensor | float]:
+        """For `b x k` vectors: the mean of the mixture component that applies to each, and its log penalty."""
+        layout, centre = self.covariance.layout, self.centre.repeat(len(theta), 1)
+        entries, centres = layout.split(theta), layout.split(centre)
+        return centre, sum(term.adapt_prior(entries, centres) for term in self.covariance.terms)
 
 
 class Assumptions(NamedTuple):
@@ -99,23 +134,20 @@ class ParameterPosterior:
         return Evaluation(theta, loss, gradient + prior_gradient, curvature + self.prior.precision)
 
     def optimise(
-        self, starts: Tensor, free: Tensor, max_steps: int, margin: float = _ABANDON_MARGIN, to_beat: float = math.inf
+        self, starts: Tensor, free: Tensor, max_steps: int, margin: float = _PRUNING_MARGIN, incumbent: float = math.inf
     ) -> Evaluation:
-        """Minimise over the `free` entries from each start. One that trails by the `margin` is abandoned."""
+        """Minimise over the `free` entries from each start. One that trails by the `margin` is pruned."""
         tolerance = 0.03 + len(self.runs.y) / 1500  # in log density; the same gain matters less among more runs
-        bounds = self.prior.bounds
-        return minimise(
-            self, starts, free, bounds, tolerance=tolerance, max_steps=max_steps, hopeless=margin, to_beat=to_beat
-        )
+        return minimise(self, starts, free, self.prior.bounds, tolerance, max_steps, margin, incumbent)
 
-    def modes(self, starts: Tensor, max_steps: int, to_beat: float = math.inf) -> Evaluation:
+    def modes(self, starts: Tensor, max_steps: int, incumbent: float = math.inf) -> Evaluation:
         """The best one or two distinct posterior modes that the starts lead to."""
         starts = torch.where(self.free, starts, self.start)
-        ends = self.optimise(starts, self.free, max_steps, to_beat=to_beat)
+        ends = self.optimise(starts, self.free, max_steps, incumbent=incumbent)
         log_nuggets = starts[:, self.layout["nugget"]]
         while not ends.loss.isfinite().any() and log_nuggets.min() < 0:
             log_nuggets += _LOG_NUGGET_STEP
-            ends = self.optimise(starts, self.free, max_steps, to_beat=to_beat)
+            ends = self.optimise(starts, self.free, max_steps, incumbent=incumbent)
         ends = ends.select(ends.loss.isfinite())
         if not len(ends.loss):
             raise ValueError("The runs' covariance is singular at every start. Check the outputs for extreme values.")
@@ -128,7 +160,7 @@ class ParameterPosterior:
         return ends.select(torch.cat([second.new_zeros(1), second]))
 
     def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
-        """`theta` with each of `b x m` other orders, rescaled so that the error keeps its slope at `mean_log_t`."""
+        """`theta` with each of `b x m` other orders, rescaled so that the error keeps its gradient at `mean_log_t`."""
         theta = theta.expand(len(orders), -1).clone()
         old = theta[:, self.orders].expm1()
         log_factor = (old - orders) * self.mean_log_t + (old / orders).abs().log()

@@ -33,16 +33,15 @@ def minimise(
     starts: Tensor,
     free: Tensor,
     bounds: tuple[Tensor, Tensor],
-    *,
     tolerance: float,
     max_steps: int,
-    hopeless: float = torch.inf,
-    to_beat: float = torch.inf,
+    margin: float = torch.inf,
+    incumbent: float = torch.inf,
 ) -> Evaluation:
     """Minimise from each of `b x k` starts, moving only where `free` (`k`, or `b x k`) is true.
 
-    A start has converged once its next step is predicted to gain less than `tolerance`. It is abandoned if it would
-    still trail the best start, or the loss `to_beat`, by more than `hopeless` after ten more steps with that gain.
+    A start has converged once its next step is predicted to gain less than `tolerance`. It is pruned if it would
+    still trail the best start, or the `incumbent` loss, by more than `margin` after ten more steps with that gain.
 
     Returns:
         The lowest evaluation that each start has reached.
@@ -59,7 +58,7 @@ def minimise(
         system = restricted(curvature, moving) + torch.diag_embed(ridge)
         step = -torch.linalg.solve_ex(system, gradient).result.nan_to_num(0.0, 0.0, 0.0)
         predicted = -0.5 * (gradient * step).sum(-1)
-        competitive = loss - _LOOKAHEAD_STEPS * predicted < loss.min().clamp_max(to_beat) + hopeless
+        competitive = loss - _LOOKAHEAD_STEPS * predicted < loss.min().clamp_max(incumbent) + margin
         active = ((predicted > tolerance) & competitive).nonzero().squeeze(-1)
         if not len(active):
             break

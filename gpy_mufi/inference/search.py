@@ -15,9 +15,9 @@ from gpy_mufi.inference.divergence import find_divergence
 from gpy_mufi.inference.evidence import Assumptions, ParameterPosterior
 from gpy_mufi.inference.structure import Fit, FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
-from gpy_mufi.kriging.error_terms import ORDER
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
+from gpy_mufi.kriging.term import ORDER
 
 logger = logging.getLogger(__name__)
 
@@ -67,8 +67,8 @@ class StructureSearch:
         if additive.log_evidence < simplest.log_evidence + _DECISIVE_GAIN:
             fits.append(self._select_family(fits[0] if additive is simplest else self._refit(simplest, subset)))
         if earlier is not None:
-            to_beat = min(fit.loss for fit in fits)
-            fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, to_beat))
+            incumbent = min(fit.loss for fit in fits)
+            fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, incumbent))
         fit = max(fits, key=_log_posterior)
         logger.info("Selected: %s", fit)
         diverging = find_divergence(fit.posterior, fit.modes)
@@ -90,11 +90,11 @@ class StructureSearch:
         return earlier.searched <= n < _WARM_GROWTH * earlier.searched
 
     def optimise(
-        self, structure: Structure, runs: Runs, starts: Tensor, max_steps: int, to_beat: float = math.inf
+        self, structure: Structure, runs: Runs, starts: Tensor, max_steps: int, incumbent: float = math.inf
     ) -> Fit:
         """Fit one structure from these starts."""
         posterior = self._posterior(structure, runs)
-        return Fit(structure, posterior, posterior.modes(starts, max_steps, to_beat))
+        return Fit(structure, posterior, posterior.modes(starts, max_steps, incumbent))
 
     def _posterior(self, structure: Structure, runs: Runs) -> ParameterPosterior:
         return ParameterPosterior(structure.covariance(self.spec), runs, self.assumptions)
@@ -119,7 +119,7 @@ class StructureSearch:
             return fit
         for family in self.families[1:]:
             structure, runs = fit.structure._replace(family=family), fit.posterior.runs
-            candidate = self.optimise(structure, runs, _rougher_starts(fit), 15, to_beat=fit.loss - _FAMILY_PENALTY)
+            candidate = self.optimise(structure, runs, _rougher_starts(fit), 15, incumbent=fit.loss - _FAMILY_PENALTY)
             if not _accept(candidate, fit, min_log_odds=0.0):
                 break
             fit = candidate
@@ -138,7 +138,7 @@ class StructureSearch:
             structure = fit.structure._replace(parts=fit.structure.parts + 1)
             posterior = self._posterior(structure, runs)
             starts = _new_part_starts(fit, posterior, large_nugget)
-            candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, to_beat=fit.loss))
+            candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, incumbent=fit.loss))
             if not _accept(candidate, fit, min_log_odds=0.0 if expected else _DECISIVE_GAIN):
                 break
             if _log_posterior(candidate) < _log_posterior(fit) + _DECISIVE_GAIN:
@@ -163,7 +163,7 @@ def _log_posterior(fit: Fit) -> float:
 
 
 def _modes_to_keep(fit: Fit, runs: Runs) -> Tensor:
-    """The fit's modes that are worth optimising again on these runs."""
+    """The fit's modes to optimise again on these runs."""
     return fit.modes.theta[: 2 if len(runs.y) <= _SECOND_MODE_RUNS else 1]
 
 

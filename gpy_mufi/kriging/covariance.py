@@ -6,11 +6,9 @@ from functools import partial
 
 from torch import Tensor
 
-from gpy_mufi.kriging.error_terms import RoughError, SmoothError
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import Layout, Parameter, Values
-from gpy_mufi.kriging.solution import Solution
-from gpy_mufi.kriging.term import Term
+from gpy_mufi.kriging.term import RoughError, SmoothError, Solution, Term
 
 TermMaker = Callable[[KernelSpec], Term]
 

@@ -16,9 +16,8 @@ from torch import Tensor
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kernels.fidelity import Numbers, positive
 from gpy_mufi.kriging.covariance import PAPER_TERMS, Covariance
-from gpy_mufi.kriging.custom import CustomError, WholeKernel
 from gpy_mufi.kriging.posterior import HyperparameterSamples
-from gpy_mufi.kriging.solution import Solution
+from gpy_mufi.kriging.term import CustomError, Solution, WholeKernel
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel

@@ -48,7 +48,7 @@ def newton_fit(likelihood: RestrictedLikelihood, present: Tensor, learned: Mappi
     def objective(theta: Tensor) -> Evaluation:
         return likelihood(theta, profile=bool(free[layout["variance"]]))
 
-    found = minimise(objective, torch.stack(starts), free, bounds, tolerance=1e-5, max_steps=100, hopeless=5)
+    found = minimise(objective, torch.stack(starts), free, bounds, tolerance=1e-5, max_steps=100, margin=5)
     if not found.loss.isfinite().any():
         raise ValueError("The covariance is singular at every start. Pass a larger nugget, such as 1e-8.")
     return found.theta[found.loss.argmin()]

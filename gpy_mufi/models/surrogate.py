@@ -11,11 +11,9 @@ from botorch.models.transforms.outcome import Log, OutcomeTransform
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from gpy_mufi.inference.averaging import average
-from gpy_mufi.inference.evidence import Assumptions
-from gpy_mufi.inference.orders import leading_orders
+from gpy_mufi.inference.averaging import average, leading_orders
+from gpy_mufi.inference.evidence import Assumptions, Prior
 from gpy_mufi.inference.outliers import RobustFit
-from gpy_mufi.inference.priors import Prior
 from gpy_mufi.inference.search import StructureSearch
 from gpy_mufi.inference.structure import FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
