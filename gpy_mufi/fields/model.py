@@ -57,6 +57,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         'point 10'
     """
 
+    is_field = True
     points: Tensor | None
     centre: Tensor
     scores: Tensor

@@ -25,8 +25,10 @@ class OutputModel(Saveable):
     Attributes:
         output_name: The output's name in summaries, goals and plots.
         domain: The inputs and fidelities.
+        is_field: Whether the output has a value at each of many points, and not a single value.
     """
 
+    is_field = False
     output_name: str
     domain: Domain
 
