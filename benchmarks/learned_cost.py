@@ -1,7 +1,7 @@
 """How well a campaign that learns its cost keeps to its budget: `python -m benchmarks.learned_cost`.
 
-Each campaign has a cost function of its own: a range of mesh sizes from 10 to 10,000, an exponent from 1 to 4, and a start-up
-time that hides the growth over much of the range. Times jitter by 10%, and the budget buys 15 to 60 start-ups.
+Each campaign has its own cost function: a range of mesh sizes from 10 to 10,000, an exponent from 1 to 4, and a
+start-up time that hides the growth over much of the range. Times jitter by 10%, and the budget buys 15 to 60 start-ups.
 """
 
 import math

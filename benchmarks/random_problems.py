@@ -42,7 +42,7 @@ def work(method: str, seed: int) -> Record:
 
 def main() -> None:
     options = parser(__doc__, seeds=150).parse_args()
-    seeds = range(1000, 1000 + (2 if options.quick else options.seeds))  # lower ones were in view during development
+    seeds = range(1000, 1000 + (2 if options.quick else options.seeds))  # lower ones were used during development
     jobs = ({"method": method, "seed": seed} for seed in seeds for method in ("default", "paper"))
     records = run_jobs("random_problems", jobs, work, options)
     gains = pick(records, "rmse", method="paper") / pick(records, "rmse", method="default")

@@ -1,4 +1,4 @@
-"""Twenty-four real computations with exact answers, on which surrogates are judged, and two that never converge.
+"""Twenty-eight real computations with exact answers, on which surrogates are judged, and two that never converge.
 
 Tune methods on the development half only. The held-out half says whether the tuning carries over.
 """

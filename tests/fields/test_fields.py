@@ -28,7 +28,7 @@ def assert_close_and_honest(model, place, within):
 
 
 @pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_carrying_is_of_higher_order_than_solvers_are(dimension):
+def test_interpolation_is_of_higher_order_than_solvers_are(dimension):
     def error(cells):
         grid = np.stack(np.meshgrid(*[np.linspace(0, 1, cells)] * dimension), -1).reshape(-1, dimension)
         points = grid + random.uniform(-0.2, 0.2, grid.shape) / cells
@@ -73,7 +73,7 @@ def test_a_grid_study_of_a_field_says_where_to_refine():
         ([[0, 1], [0, 0.3, 0.6, 1]], "3 values"),
     ],
 )
-def test_points_that_cannot_be_carried_are_refused(places, words):
+def test_points_that_cannot_be_interpolated_are_refused(places, words):
     with pytest.raises(ValueError, match=words):
         fit_field([[1.0], [0.5]], [[1, 2, 3], [1, 2, 3, 4]], places)
 

@@ -1,43 +1,67 @@
+"""A fit's findings as data: their kind, runs, output and severity."""
+
 import pytest
 import torch
 
-from gpy_mufi import MuFiGP, Trend, fit_surrogate, imspe
-from tests.toys import preset, toy
+from gpy_mufi import ConvergenceWarning, Diagnostic, Surrogate, fit_surrogate
+from gpy_mufi.models.diagnostics import check_convergence, check_repeats, check_scale
+from tests.toys import tensor, toy
 
 
-def test_leave_one_out_equals_leaving_each_run_out():
-    model, (X, Y, columns) = preset(trend=Trend(1, 0)), toy(10)
-    check = model.leave_one_out()
-    for i in range(10):
-        rest = MuFiGP(X[torch.arange(10) != i], Y[torch.arange(10) != i], nugget=1e-6, trend=Trend(1, 0), **columns)
-        rest.hyperparameters = model.hyperparameters
-        posterior = rest.posterior(X[i, None], observation_noise=True)
-        torch.testing.assert_close((check.mean[i], check.std[i] ** 2), (posterior.mean[0, 0], posterior.variance[0, 0]))
+def facts(diagnostics):
+    return [(found.kind, found.runs, found.output, found.severity) for found in diagnostics]
 
 
-def test_hiding_the_finest_runs_predicts_them_and_catches_a_shifted():
-    X, Y, columns = toy(26, ragged=0.02)
-    check = fit_surrogate(X, Y, **columns).hold_out_finest()
-    assert check.X[:, 1].sort().values.equal(X[:, 1].sort().values[:4])
-    assert check.coverage() == 1
-    shifted = Y + 0.3 * (X[:, 1:] <= check.X[:, 1].max())
-    assert fit_surrogate(X, shifted, **columns).hold_out_finest().coverage() == 0
+def test_an_outlier_names_its_row_and_output_and_only_the_text_has_a_remedy():
+    X, Y, columns = toy(20)
+    wrong = Y[:, 0].index_fill(0, torch.tensor(7), 1e6)
+    with pytest.warns(ConvergenceWarning, match="robust=False") as caught:
+        model = fit_surrogate(X, {"lift": Y[:, 0], "drag": wrong}, **columns)
+    assert facts(model.diagnostics) == [("outlier", (7,), "drag", "warning")]
+    assert [warning.message.diagnostic for warning in caught] == model.diagnostics
+    assert model.models[1].summary().diagnostics == model.diagnostics
+    assert "robust" not in model.diagnostics[0].message
+    assert model.warnings == [str(caught[0].message)]
 
 
-def test_hiding_needs_three_levels():
-    with pytest.raises(ValueError, match="three fidelity levels"):
-        fit_surrogate([[1.0], [0.5]], [2.0, 1.0]).hold_out_finest()
+@pytest.mark.parametrize(
+    ("sizes", "outputs", "diverging", "kinds"),
+    [
+        ([0.5, 0.25], [1, 2], False, []),
+        ([0.5, 0.25], [1, 1], False, ["constant_output"]),
+        ([0.5, 0.45], [1, 2], False, ["single_level"]),
+        ([0.5, 0.25], [1, 2], True, ["no_convergence"]),
+        ([0.0, 0.0], [1, 2], False, []),
+    ],
+)
+def test_what_makes_the_exact_solution_a_guess(sizes, outputs, diverging, kinds):
+    found = check_convergence(tensor(sizes)[:, None], tensor(outputs), ["h"], [diverging], "drag")
+    assert facts(found) == [(kind, (), "drag", "unreliable") for kind in kinds]
 
 
-def test_summary_is_in_the_users_units():
-    X, Y, columns = toy(20, ragged=0.01)
-    unit = torch.tensor([100, 0.01]).double()
-    plain, model = fit_surrogate(X, Y, **columns), fit_surrogate(X * unit, 10 * Y, bounds=columns["bounds"] * unit)
-    model.name_columns(["load", "h"], "stress")
-    summary = model.summary(t=0.005)
-    truth = 10 * 0.5**2 * (0.3 + 0.2 * (2 * torch.linspace(0, 1, 1000)).cos()).square().mean().sqrt()
-    assert summary.discretisation_error == pytest.approx(float(truth), rel=0.05)
-    assert summary.rmse == pytest.approx(float(imspe(model).sqrt()), rel=0.01)
-    assert summary.lengthscale["load"] == pytest.approx(100 * plain.summary().lengthscale["x"], rel=1e-3)
-    assert summary.order["h"][0] == pytest.approx(2, abs=3 * summary.order["h"][1])
-    assert all(word in str(summary) for word in ("stress", "Order in h", "±", "Lengthscale of load", "the error"))
+def test_repeats_conflict_only_beyond_rounding():
+    X = tensor([[0.5], [0.25], [0.5], [0.25], [0.1]])
+    y = 1e3 + tensor([0, 100, 1e-5, 101, 50])
+    found = check_repeats(X, y, [10, 11, 12, 13, 14], list("abcde"), "drag")
+    assert facts(found) == [("conflicting_repeats", (11, 13), "drag", "warning")]
+    assert "b and d." in found[0].message
+
+
+def test_noisy_repeats_do_not_conflict():
+    X, y = tensor([[0.5], [0.25], [0.5]]), tensor([1, 2, 1.5])
+    assert [found.kind for found in Surrogate(X, y).diagnostics] == ["conflicting_repeats"]
+    assert not Surrogate(X, y, learn_noise=True).diagnostics
+
+
+def test_a_log_scale_is_advised_by_the_relative_errors():
+    y = torch.logspace(0, 4, 9, dtype=torch.float64) * 3
+    assert not check_scale(y, 0.05 * y, "life")
+    (found,) = check_scale(y, torch.full_like(y, 50.0), "life")
+    assert found.kind == "log_scale"
+    assert "4 decades" in found.message
+
+
+def test_a_remedy_is_given_the_first_run():
+    found = Diagnostic("outlier", "Run 4 is {odd}.", runs=(4, 9))
+    assert found.describe({"outlier": "Trust run {run}."}) == "Run 4 is {odd}. Trust run 4."
+    assert found.describe({}) == str(found) == "Run 4 is {odd}."

@@ -32,7 +32,7 @@ def test_fit_is_at_least_as_good_as_a_generic_optimiser(options):
 
 
 @pytest.mark.parametrize("kernel", [TuoKernel(2.0), JiKernel(), LinearKernel()], ids=lambda k: type(k).__name__)
-def test_plugged_kernel_has_the_gradient_of_finite_differences(kernel):
+def test_custom_kernel_has_the_gradient_of_finite_differences(kernel):
     model = preset(fidelity_kernel=kernel, nugget=1e-3)
     mll = RestrictedMarginalLogLikelihood(model.likelihood, model)
     mll().backward()

@@ -74,10 +74,10 @@ def test_rival_kernels_fit_and_propose(kernel):
     assert propose(model, PowerLawCost(2.0)).shape == (1, 2)
 
 
-def test_tuos_kernel_plugged_in_fits_as_the_brownian_one_does():
+def test_tuos_kernel_as_a_custom_one_fits_as_the_brownian_one_does():
     X, Y, columns = toy(20, ragged=0.1)
-    plugged, own = (fit(MuFiGP(X, Y, **columns, **o)) for o in ({"fidelity_kernel": TuoKernel(2.0)}, {"gamma": 0.5}))
-    torch.testing.assert_close(plugged.predict(GRID), own.predict(GRID), rtol=0, atol=1e-3)
+    custom, own = (fit(MuFiGP(X, Y, **columns, **o)) for o in ({"fidelity_kernel": TuoKernel(2.0)}, {"gamma": 0.5}))
+    torch.testing.assert_close(custom.predict(GRID), own.predict(GRID), rtol=0, atol=1e-3)
 
 
 @given(st.permutations(range(10)))

@@ -52,7 +52,7 @@ def test_a_kink_selects_a_rough_kernel():
     assert fit_surrogate(X, (X[:, 0] - 0.4).abs() + 0.1 * X[:, 1] ** 2, **columns).kernel != "gaussian"
 
 
-def test_mixture_has_the_moments_of_its_members():
+def test_mixture_has_the_moments_of_its_samples():
     X, Y, columns = toy(12, ragged=0.1)
     model, parts = fit_surrogate(X, Y, **columns), []
     assert len(model.weights) > 2

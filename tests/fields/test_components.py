@@ -1,0 +1,45 @@
+"""The reduction of a field to principal components, against the SVD and against models of single points."""
+
+import numpy as np
+import pytest
+import torch
+
+from gpy_mufi import fit_field, fit_surrogate
+from gpy_mufi.fields.fitting import _principal_components
+from tests.toys import tensor, toy
+
+PATTERN = tensor([1.0, -2.0, 0.5])
+
+
+@pytest.fixture(scope="module")
+def models():
+    """The model of a number, and that of a field which is this number times a pattern, plus 7."""
+    X, Y, columns = toy(12, ragged=0.05)
+    return fit_surrogate(X, Y, **columns), fit_field(X, 7 + Y * PATTERN, **columns)
+
+
+def test_components_are_those_of_the_svd_of_the_kept_runs():
+    Y, kept = 30 * torch.randn(6, 9, dtype=torch.float64), torch.arange(6) != 2
+    centre, scores, patterns = _principal_components(Y, kept)
+    torch.testing.assert_close((centre + scores @ patterns)[kept], Y[kept])
+    torch.testing.assert_close(patterns @ patterns.T / 9, torch.eye(4).double())
+    torch.testing.assert_close(3 * scores.norm(dim=0), torch.linalg.svdvals(Y[kept] - Y[kept].mean(0))[:4])
+
+
+def test_a_field_of_one_pattern_is_the_model_of_its_amplitude(models):
+    scalar, field = (model.predict([0.15, 0.6]) for model in models)
+    torch.testing.assert_close(field.mean, 7 + scalar.mean[:, None] * PATTERN, rtol=1e-5, atol=0)
+    torch.testing.assert_close(field.std, scalar.std[:, None] * PATTERN.abs(), rtol=1e-3, atol=0)
+
+
+def test_a_fields_errors_are_averaged_over_its_points(models):
+    scalar, field = models
+    x = np.linspace(0, 1, 200)
+    assert field.rmse == pytest.approx(float(field.predict(x).std.square().mean().sqrt()), rel=0.02)
+    error = (scalar.predict(x, 0.5).mean - scalar.predict(x).mean).square().mean().sqrt()
+    torch.testing.assert_close(field.discretisation_error(0.5), error * PATTERN.abs(), rtol=0.02, atol=0)
+
+
+def test_a_field_counts_in_the_criterion_as_one_output(models):
+    (group,) = models[1].components
+    assert group.importance == pytest.approx(1, rel=0.1)
