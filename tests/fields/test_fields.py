@@ -47,6 +47,7 @@ def test_shared_points_and_a_saved_model(tmp_path):
     torch.testing.assert_close(load_model(tmp_path / "field.mufi").predict([0.3]), model.predict([0.3]))
 
 
+@pytest.mark.slow
 def test_own_points_keep_the_order_and_a_wrong_run_is_named():
     (X, _, columns), place = toy(24), np.linspace(0, 1, 30)
     fields = [on_own_points(x, h) for x, h in X.tolist()]
@@ -83,6 +84,7 @@ def test_too_many_values_are_refused_before_any_work():
         fit_field(toy(200)[0], np.broadcast_to(0.0, (200, 2_000_000)))
 
 
+@pytest.mark.slow
 def test_a_campaign_learns_a_field_beside_a_number_and_keeps_it_without_pickle(tmp_path):
     def simulate(x, h):
         return {"u": on_own_points(x, h), "tip": float(profile(x, h, 1.0)), "raw": np.ones(3)}

@@ -44,6 +44,7 @@ def test_optimize_acqf_beats_random_batches(model, criterion, q, sequential):
     assert criterion(found[None]) > criterion(random).quantile(0.9)
 
 
+@pytest.mark.slow
 def test_fixed_features_and_constraints(model, criterion):
     assert optimize_acqf(criterion, model.bounds, 1, fixed_features={1: 0.5}, **SEARCH)[0][0, 1] == 0.5
     constraint = (torch.tensor([0, 1]), tensor([-1, -1]), -0.6)
@@ -133,6 +134,7 @@ def test_noisy_expected_improvement_finds_the_peak(model):
     assert abs(found[0, 0] - torch.pi / 8) < 0.1
 
 
+@pytest.mark.slow
 def test_knowledge_gradient_on_the_exact_solution(model):
     project = partial(project_to_target_fidelity, target_fidelities={1: 0.0}, d=2)
     acquisition = qMultiFidelityKnowledgeGradient(model, num_fantasies=8, project=project)

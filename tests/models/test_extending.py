@@ -29,6 +29,7 @@ from tests.toys import fit, gauss_grid, preset, tensor, toy
 POINTS = tensor([[0.1, 0.0], [0.45, 0.0], [0.7, 0.4]])
 
 
+@pytest.mark.slow
 def test_a_prior_and_a_constraint_take_effect():
     X, Y, columns = toy(14, ragged=0.05)
     free, pulled, held = (MuFiGP(X, Y, **columns) for _ in range(3))
@@ -45,6 +46,7 @@ def test_a_users_gaussian_kernel_gives_the_built_in_fit():
     assert float(own.log_likelihood().detach()) == pytest.approx(float(built_in.log_likelihood().detach()), abs=0.05)
 
 
+@pytest.mark.slow
 def test_the_criterion_of_any_kernel_is_its_integral():
     X, Y, columns = toy(10, ragged=0.05)
     model, (x, weights), new = fit(MuFiGP(X, Y, input_kernel=RQKernel(), **columns)), gauss_grid(1), POINTS[2:]
@@ -85,6 +87,7 @@ def test_paths_are_functions_with_the_posteriors_moments(build):
     torch.testing.assert_close(values.std(0), std, rtol=0.2, atol=0)
 
 
+@pytest.mark.slow
 def test_botorchs_cross_validation_refits_each_fold():
     X, Y, columns = toy(8)
     found = batch_cross_validation(
@@ -128,6 +131,7 @@ def test_a_traced_model_takes_any_number_of_points():
     torch.testing.assert_close(traced(x), model.predict(x).mean)
 
 
+@pytest.mark.slow
 def test_sobol_indices_of_a_known_function():
     X, _, columns = toy(60, d=3)
     a, b, _, h = (X - tensor([0.5, 0.5, 0, 0])).T

@@ -24,6 +24,7 @@ MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")
 @pytest.mark.parametrize("name", MODELS)
 def test_a_saved_model_is_the_same_model(name, tmp_path):

@@ -84,6 +84,7 @@ def test_singular_solvers_warn(name):
     assert model.predict(task.test_points).std.min() > y.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CASES)
 def test_converging_solvers_do_not_warn(name):
     case = CASES[name]
@@ -151,6 +152,7 @@ def test_a_log_input_is_the_input_of_its_logarithm():
     torch.testing.assert_close(found, fit_surrogate(X, Y, **columns).predict(GRID), rtol=1e-5, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_many_runs_use_the_staged_search():
     X, Y, columns = toy(520, d=3)
     with warnings.catch_warnings():

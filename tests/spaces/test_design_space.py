@@ -22,6 +22,7 @@ def stiffness(ribs, gauge, material, h=0.0):
     return math.sqrt(ribs) * gauge * {"steel": 1.0, "aluminium": 0.7}[material] + 0.2 * h**2
 
 
+@pytest.mark.slow
 def test_runs_are_allowed_and_predictions_go_by_name(tmp_path):
     campaign = small_campaign(inputs=INPUTS, constraints=["ribs * gauge <= 9"], budget=70, path=tmp_path)
     campaign.run(stiffness)
@@ -76,6 +77,7 @@ def test_a_log_scale_is_advised_and_predicts_in_the_users_units():
     assert (prediction.interval(0.9999)[0] > 0).all()
 
 
+@pytest.mark.slow
 def test_a_result_that_has_no_logarithm_fails_its_run():
     campaign = small_campaign(log_outputs=["y"])
     campaign.run(lambda x, h: -1.0 if len(campaign.runs) == 3 else math.exp(solver(x, h)))
