@@ -1,4 +1,9 @@
-"""Ask and tell, the budget, the journal, and the planning. Only the planning loads torch."""
+"""Campaigns: ask and tell, the budget, and the journal.
+
+A campaign's state is a `Ledger`, which a `Store` rebuilds from the events in the `Journal`. A `Planner` chooses the
+next run from a snapshot of the ledger, a `Recorder` turns runs and results into events, and a `Runner` keeps workers
+busy. Opening a campaign, listing its runs and recording results do not import torch.
+"""
 
 from gpy_mufi.campaign.campaign import Campaign
 from gpy_mufi.campaign.ledger import Run

@@ -3,71 +3,105 @@
 import contextlib
 import copy
 import os
+import threading
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from gpy_mufi.campaign.bookkeeping import Bookkeeper
 from gpy_mufi.campaign.journal import FILE_NAME, FORMAT, Event
-from gpy_mufi.campaign.ledger import CUSTOM_COST, Run
-from gpy_mufi.campaign.limits import checked_limits
-from gpy_mufi.campaign.status import REMEDIES, Status, change_diagnostic
-from gpy_mufi.campaign.trial import Trial, try_once
+from gpy_mufi.campaign.ledger import CUSTOM_COST, Cache, Ledger, Run, checked_limits
+from gpy_mufi.campaign.recorder import Recorder
+from gpy_mufi.campaign.status import Status, make_status
+from gpy_mufi.campaign.store import Store
+from gpy_mufi.campaign.trial import Trial, run_trial
 from gpy_mufi.checks import require_choice, whole
-from gpy_mufi.diagnostics import Diagnostic, describe_all
 from gpy_mufi.simulators.command import Command
-from gpy_mufi.simulators.inspection import check_simulator, describe_simulator, fingerprint
+from gpy_mufi.simulators.inspection import check_simulator
 from gpy_mufi.simulators.pools import cores, pool_for
 from gpy_mufi.simulators.worker import Simulator
-from gpy_mufi.spaces.design_space import DesignSpace
+from gpy_mufi.spaces.columns import Spec
+from gpy_mufi.spaces.design_space import DesignSpace, Point
+from gpy_mufi.spaces.goal import Goal
 from gpy_mufi.tables import Table, read_table
 
 # Job scripts call `tell` thousands of times, so whatever needs torch is imported only where it is used.
 if TYPE_CHECKING:
+    from distributed import Client
+
     from gpy_mufi.acquisition.answer import Answer
     from gpy_mufi.acquisition.cost import Cost, PowerLawCost
     from gpy_mufi.campaign.planner import Planner
-    from gpy_mufi.campaign.planning import Planning
+    from gpy_mufi.fields.model import FieldModel
+    from gpy_mufi.models.arrays import Data
     from gpy_mufi.models.distribution import Prediction
+    from gpy_mufi.models.outputs import MultiOutputModel, OutputModel
+    from gpy_mufi.models.surrogate import Surrogate
+    from gpy_mufi.tables.sources import Frame, Source
 
 
 class Campaign:
-    """Spends a budget on the runs that teach most about the exact solution.
+    """A sequential design that spends a budget on runs of one simulator, to learn its exact solution.
 
-    With a `path`, every event is on the disk before anything else happens, several processes can share the campaign,
-    and building it again carries on where it stopped.
+    It starts with an initial design. Then it fits a `Surrogate` to each output, and chooses the next inputs `x` and
+    fidelities `t` to maximise
+
+        (the reduction in the IMSPE from a run at (x, t)) / (the cost of that run),
+
+    where the IMSPE, or integrated mean squared prediction error, is the posterior variance of the exact solution,
+    t = 0, averaged over the inputs. With a `goal`, the answer's variance takes the place of the IMSPE.
+
+    Either call `run` with the simulator, or make the runs yourself with `ask` and `tell`. With a `path`, every event
+    is written to the disk before anything else happens, several processes can share the campaign, and building it
+    again carries on where it stopped.
 
     Args:
         inputs: Each input's `(low, high)`, or a dict: `bounds` with `scale` or `integer`, `values`, `choices`, or a
             `distribution` with its `mean` and `std`.
-        fidelities: Each one's `(finest, coarsest)`, `{"values": [...]}`, or `{"cells": (low, high)}` for 1 / N.
-        cost: A `PowerLawCost` or a function of rows. By default it is learned from run times, in seconds.
+        fidelities: Each fidelity's `(finest, coarsest)`, `{"values": [...]}`, or `{"cells": (low, high)}` for 1 / N.
+        cost: A `PowerLawCost`, or a function from `n x (d + m)` rows to their `n` costs. By default it is learned from
+            run times, in seconds.
         budget: What all runs may cost together.
         seed: The same seed gives the same runs.
-        path: A folder for the journal and the logs. By default the campaign lives in memory.
+        path: A folder for the journal and the logs. By default the campaign is kept in memory.
         initial_budget: The part of the budget for the initial design, by default a sixth to a third.
-        design: `mmed`, `maxpro`, `repetitive`, `nested` or `coupled-nested`.
+        design: The kind of initial design: `mmed`, `maxpro`, `repetitive`, `nested` or `coupled-nested`.
         order: The convergence order: a number, a list, or a dict by fidelity. By default it is learned.
-        outputs: The names of the outputs to learn. By default, all numbers in the first result.
+        outputs: The names of the outputs to learn. By default, all numbers and fields in the first result.
         learn_noise: Whether the outputs are noisy.
         max_runs: Stop at this many runs.
         tolerance: Stop once the estimated RMSE is this low: one number for all outputs, or a dict by output. With a
             goal, one number is for the answer's standard deviation.
-        valid: For some outputs, the `(low, high)` outside which a result fails its run.
-        constraints: Inequalities on the inputs, such as `"ribs * gauge <= 9"`, that no run breaks.
-        goal: `{"minimize": "drag", "subject_to": ["lift >= 0.8"]}`, `maximize`, `{"mean": "life"}` or
+        valid: For some outputs, the `(low, high)` outside which a result counts as a failure.
+        constraints: Inequalities that the inputs of every run must meet, such as `"ribs * gauge <= 9"`.
+        goal: `{"minimize": "drag", "subject_to": ["lift >= 0.8"]}`, the same with `maximize`, `{"mean": "life"}` or
             `{"probability": "stress > 250"}`. By default the whole exact solution is learned.
         log_outputs: The outputs that are learned on a log scale.
         meshing_cost: A `PowerLawCost` that is charged once for each distinct mesh, with the first run on it.
-        robust: Whether runs that seem wrong are set aside and checked.
+        robust: Whether to leave suspected outliers out of the fit, and check each with a cheap run.
         metadata: Plain data for the journal. Like the other settings, it must match when the campaign is built again.
+
+    Attributes:
+        path: The campaign's folder, or None.
+        space: The description of its inputs and fidelities.
+
+    Example:
+        >>> import math
+        >>> from gpy_mufi import Campaign, PowerLawCost
+        >>> def simulate(x, h):  # the exact solution is sin(3 x)
+        ...     return math.sin(3 * x) + 0.4 * h**2
+        >>> campaign = Campaign({"x": (0, 1)}, {"h": (0.25, 1)}, cost=PowerLawCost(2.0), budget=24)
+        >>> campaign.run(simulate).stop_reason
+        'budget'
+        >>> mean, std = campaign.predict({"x": [0.5]})
+        >>> round(mean.item(), 1), round(math.sin(1.5), 1)
+        (1.0, 1.0)
     """
 
     def __init__(
         self,
-        inputs: Mapping[str, Any],
-        fidelities: Mapping[str, Any],
+        inputs: Mapping[str, Spec],
+        fidelities: Mapping[str, Spec],
         *,
         cost: "Cost" = None,
         budget: float,
@@ -88,60 +122,76 @@ class Campaign:
         robust: bool = True,
         metadata: Mapping[str, Any] | None = None,
     ) -> None:
-        from gpy_mufi.campaign.settings import check_budgets, check_same, checked_settings
+        from gpy_mufi.campaign import settings as checks
 
-        options: dict[str, Any] = {"seed": seed, "initial_budget": initial_budget, "design": design, "order": order}
-        options |= {"outputs": outputs, "learn_noise": learn_noise, "valid": valid, "metadata": metadata}
-        options |= {"goal": goal, "log_outputs": log_outputs, "meshing_cost": meshing_cost, "robust": robust}
-        settings = checked_settings(DesignSpace.from_specs(inputs, fidelities, constraints), cost, **options)
-        limits = checked_limits(budget, max_runs, tolerance)
+        space = DesignSpace.from_specs(inputs, fidelities, constraints)
+        given = {
+            "inputs": space.input_specs,
+            "fidelities": space.fidelity_specs,
+            "seed": whole("seed", seed, 0),
+            "initial_budget": checks.stored_budget("initial_budget", initial_budget),
+            "design": design,
+            "order": checks.stored_orders(order, list(space.fidelities)),
+            "outputs": checks.stored_names("outputs", outputs),
+            "learn_noise": checks.stored_flag("learn_noise", learn_noise),
+            "valid": checks.stored_ranges(valid),
+            "metadata": metadata,
+            "goal": None if goal is None else Goal(goal).spec,
+            "log_outputs": checks.stored_names("log_outputs", log_outputs or None),
+            "meshing_cost": checks.stored_meshing_cost(meshing_cost, space.m),
+            "robust": None if checks.stored_flag("robust", robust) else False,
+            "cost": checks.stored_cost(cost, space.m),
+            "constraints": [constraint.text for constraint in space.constraints] or None,
+        }
+        settings, limits = checks.checked_settings(space, given), checked_limits(budget, max_runs, tolerance)
         start = {"event": "start", "format": FORMAT, "settings": settings, "limits": limits}
         self._attach(None, cost, start)  # in memory first, so that a mistake leaves no folder behind
         with self._planner() as planner:
-            planner.ledger.check_names(settings["outputs"])
-            first_mesh = float(planner.pricing.meshing(planner.search.cheapest_row()[None]))
-            check_budgets(planner.ledger, planner.pricing.cheapest + first_mesh)
-        if path is None:
-            return
-        Path(path).mkdir(parents=True, exist_ok=True)
-        self._attach(path, cost, start)
-        check_same(self._store.snapshot(), settings, path)
-        self._books.set_limits(lambda _: limits)
-        self._books.amend(settings)
-        self._books.set_outputs(settings["outputs"])
+            planner.ledger.check_output_names(settings["outputs"])
+            checks.check_budgets(planner.ledger, float(planner.costs.total(planner.domain.cheapest_row()[None])))
+        if path is not None:
+            Path(path).mkdir(parents=True, exist_ok=True)
+            self._attach(path, cost, start)
+            checks.check_same_campaign(self._store.snapshot(), settings, path)
+            self._store.record(lambda ledger: ledger.limits_event(**limits))
+            checks.record_changes(self._store, settings)
 
     @classmethod
     def open(cls, path: str | os.PathLike[str], *, cost: "Cost" = None) -> Self:
-        """The campaign in a folder. `cost` is needed only to choose more runs for one whose cost is a function."""
+        """Open an existing campaign, with the settings in its journal.
+
+        Args:
+            path: Its folder.
+            cost: Its cost, if that is a function, which a journal cannot hold. It is needed only to choose more runs.
+        """
         if not (Path(path) / FILE_NAME).is_file():
             raise FileNotFoundError(f"{path} holds no campaign: it has no {FILE_NAME}. Give the folder of one.")
         campaign: Self = cls.__new__(cls)
         campaign._attach(path, cost, None)
+        if cost is not None and campaign._store.latest().settings["cost"] != CUSTOM_COST:
+            raise ValueError(f"The campaign in {path} has its cost in the journal. Leave cost out.")
         return campaign
 
     def _attach(self, path: str | os.PathLike[str] | None, cost: "Cost", start: Event | None) -> None:
         self.path = None if path is None else Path(path).absolute()
-        self._books, self._cost = Bookkeeper(self.path, start), cost
-        self._store = self._books.store
-        with self._store.synced() as ledger:
-            self.space = ledger.space
-            if start is None and cost is not None and ledger.settings["cost"] != CUSTOM_COST:
-                raise ValueError(f"The campaign in {path} has its cost in the journal. Leave cost out.")
-
-    @cached_property
-    def _planning(self) -> "Planning":
-        from gpy_mufi.campaign.planning import Planning
-
-        return Planning(self.space, self._cost)
+        self._store = Store(self.path, start)
+        self._recorder = Recorder(self._store, self._planner)
+        self.space = self._store.latest().space
+        self._cost, self._spare_cores = cost, 1
+        self._cache, self._cache_lock = Cache(), threading.RLock()
 
     @contextlib.contextmanager
-    def _planner(self) -> Iterator["Planner"]:
-        with self._planning.on(self._store.snapshot()) as planner:
+    def _planner(self, snapshot: Ledger | None = None) -> Iterator["Planner"]:
+        """The planner of a snapshot, by default a new one. Any outliers that it finds are then marked on the runs."""
+        from gpy_mufi.campaign.planner import Planner, limit_threads
+
+        snapshot = snapshot or self._store.snapshot()
+        with self._cache_lock, limit_threads(len(snapshot.runs), self._spare_cores):
+            planner = Planner(snapshot, self._cost, self._cache)
             yield planner
-            if planner.fits.made:
-                with self._store.synced() as ledger:
-                    if ledger.events == planner.ledger.events:
-                        ledger.mark(planner.fits.suspects)
+            with self._store.synced() as ledger:
+                if planner.fits.is_fitted and ledger.events == snapshot.events:
+                    ledger.mark_suspects(planner.fits.outlier_ids)
 
     @property
     def inputs(self) -> list[str]:
@@ -156,8 +206,7 @@ class Campaign:
     @property
     def outputs(self) -> list[str]:
         """The outputs' names, once they are known."""
-        with self._store.synced() as ledger:
-            return list(ledger.outputs or ())
+        return list(self._store.latest().outputs or ())
 
     @property
     def runs(self) -> list[Run]:
@@ -174,44 +223,49 @@ class Campaign:
     @property
     def budget(self) -> float:
         """What all runs may cost together. Assign to it to raise it, or to lower it as far as what is spent."""
-        with self._store.synced() as ledger:
-            return ledger.limits["budget"]
+        return self._store.latest().limits["budget"]
 
     @budget.setter
     def budget(self, value: float) -> None:
-        self._books.set_limits(lambda limits: checked_limits(**limits | {"budget": value}))
+        self._store.record(lambda now: now.limits_event(value, now.limits["max_runs"], now.limits["tolerance"]))
 
     @property
     def cost(self) -> "Cost":
         """The given cost, or the `PowerLawCost` learned so far (None before the first timing)."""
         with self._planner() as planner:
-            return planner.pricing.law
+            return planner.costs.cost
 
     @property
     def goal(self) -> dict[str, Any] | None:
-        """As it was given."""
-        with self._store.synced() as ledger:
-            return copy.deepcopy(ledger.settings.get("goal"))
+        """The goal as it was given, or None."""
+        return copy.deepcopy(self._store.latest().settings.get("goal"))
 
     @property
-    def model(self) -> Any:
-        """The `Surrogate` of the runs that are done. Several outputs give a `SurrogateList`, in their order."""
+    def model(self) -> "OutputModel | MultiOutputModel":
+        """The model of the runs that are done: a `Surrogate`, or a `FieldModel` for a field.
+
+        Several outputs give a `SurrogateList`, or an `OutputList` if one is a field, in the order of `outputs`.
+        """
         with self._planner() as planner:
             return planner.fits.model
 
     @property
-    def models(self) -> dict[str, Any]:
-        """The same by output."""
+    def models(self) -> "dict[str, Surrogate | FieldModel]":
+        """The `Surrogate` or `FieldModel` of each output, by name."""
         with self._planner() as planner:
             return dict(planner.fits.models)
 
-    def predict(self, x: Any = None, t: Any = None, *, output: str | None = None) -> "Prediction":
-        """The exact solution as `(mean, std)`, in the user's units. Several outputs give a column each.
+    def predict(self, x: "Data | None" = None, t: "Data | None" = None, *, output: str | None = None) -> "Prediction":
+        """Predict the exact solution, or the simulator's result at other fidelities.
 
         Args:
-            x: The inputs by name, as a dict or a data frame. One value stands for a whole column.
-            t: Fidelities, by default 0.
-            output: The one to predict, by default all.
+            x: `n` values of each input, by name in a dict or a data frame. One value stands for a whole column.
+            t: The fidelities, by default 0.
+            output: The output to predict, by default all.
+
+        Returns:
+            The posterior `(mean, std)` in the user's units. Each has shape `n` for one scalar output, and otherwise
+            `n x k`, with a column for each scalar output and for each point of a field.
         """
         if output is None:
             return self.model.predict(x, t)
@@ -221,57 +275,53 @@ class Campaign:
     def answer(self) -> "Answer":
         """The answer to the goal: its `value`, `std`, `interval(level)` and, for an optimum, `point`."""
         with self._planner() as planner:
-            planner.ledger.check_names(planner.ledger.outputs)
+            planner.ledger.check_output_names(planner.ledger.outputs)
             return planner.fits.answer()
 
     def status(self) -> Status:
         """The spending, the estimated error, any warnings, and why the last run was chosen."""
-        with self._planner() as planner:
-            ledger, fits = planner.ledger, planner.fits
-            done, failed, pending = (ledger.having(status) for status in ("done", "failed", "pending"))
-            answer, of_answer = _answer_or_why_not(planner)
-            of_models = fits.diagnostics if fits.possible else []
-            diagnostics = list(dict.fromkeys([*of_models, *map(change_diagnostic, ledger.changes), *of_answer]))
-            return Status(
-                budget=ledger.limits["budget"],
-                spent=ledger.spent,
-                done=len(done),
-                failed=len(failed),
-                pending=len(pending),
-                rmse=fits.rmse if fits.possible else {},
-                warnings=describe_all(diagnostics, REMEDIES),
-                diagnostics=diagnostics,
-                answer=answer,
-                log_outputs=tuple(ledger.log_outputs),
-                unit="s" if ledger.learns_cost else "",
-                simulator=ledger.simulator or (ledger.settings["metadata"] or {}).get("problem"),
-                stop_reason=ledger.stop_reason,
-                last_run=ledger.runs[-1] if ledger.runs else None,
-                last_failure=failed[-1] if failed else None,
-            )
+        ledger = self._store.snapshot()
+        if not ledger.can_fit:
+            return make_status(ledger, None)
+        with self._planner(ledger) as planner:
+            return make_status(ledger, planner.fits)
 
     def history(self) -> list[tuple[float, dict[str, float]]]:
         """Pairs of the cost spent and each output's estimated RMSE, from the end of the initial design until now."""
         with self._planner() as planner:
-            now = [(planner.ledger.spent, planner.fits.rmse)] if planner.fits.possible else []
-            return planner.ledger.errors + now
+            now = [(planner.ledger.spent, planner.fits.rmse)] if planner.ledger.can_fit else []
+            return planner.ledger.rmse_history + now
 
     def check(self, simulate: Simulator) -> Trial:
-        """Make one cheap run that is neither recorded nor charged, and tell what happened. Print the result."""
-        with self._planner() as planner:
-            ledger, point = planner.ledger, self.space.point(planner.search.cheapest_row())
-        self._check(simulate, local=True)
-        return try_once(simulate, point, ledger)
+        """Try the simulator with the cheapest run, which is neither recorded nor charged.
 
-    def _check(self, simulate: Simulator, local: bool) -> None:
+        Args:
+            simulate: As for `run`.
+
+        Returns:
+            The run's `outputs`, `seconds` and any `failure`. Print it for a summary.
+        """
+        point = self._check_simulator(simulate, local=True)
+        return run_trial(simulate, point, self._store.snapshot())
+
+    def _check_simulator(self, simulate: Simulator, local: bool) -> Point:
+        """Refuse a simulator that cannot take the cheapest run, without running it. Return that run's point."""
         with self._planner() as planner:
-            example, mesh = self.space.point(planner.search.cheapest_row()), planner.ledger.mesh_fidelities
-            if isinstance(simulate, Command) and simulate.outputs:
-                planner.ledger.check_names(simulate.outputs)
+            ledger, point = planner.ledger, self.space.point(planner.domain.cheapest_row())
+        if isinstance(simulate, Command) and simulate.outputs:
+            ledger.check_output_names(simulate.outputs)
         inexact = [name for name, column in self.space.fidelities.items() if not column.has_whole_cells]
-        check_simulator(simulate, example, inexact, mesh, local)
+        check_simulator(simulate, point, inexact, ledger.mesh_fidelities, local)
+        return point
 
-    def run(self, simulate: Simulator, *, workers: int = 1, executor: Any = None, progress: bool = False) -> Status:
+    def run(
+        self,
+        simulate: Simulator,
+        *,
+        workers: int = 1,
+        executor: "Executor | Client | None" = None,
+        progress: bool = False,
+    ) -> Status:
         """Run the simulator until the campaign stops. Runs that an earlier call left pending come first.
 
         Args:
@@ -281,86 +331,97 @@ class Campaign:
             executor: Any `concurrent.futures` executor, or a Dask client.
             progress: Whether to show a progress bar on standard error.
 
+        Returns:
+            The status at the end.
+
         Raises:
-            SimulatorError: If every run fails. Single failures are recorded, and the campaign goes on.
+            SimulatorError: If runs keep failing. Single failures are recorded, and the campaign goes on.
         """
         from gpy_mufi.campaign.execution import Runner
 
-        self._check(simulate, local=executor is None)
+        self._check_simulator(simulate, local=executor is None)
         pool = pool_for(whole("workers", workers, 1), executor)
-        if self.path is not None and (files := fingerprint(simulate)):
-            self._books.note_setup(describe_simulator(simulate), files)
-        self._planning.spare_threads = cores() - (pool.workers - 1) * pool.local
-        Runner(self._books, self._planning, simulate, pool).run(progress)
+        self._spare_cores = cores() - (pool.workers - 1 if pool.local else 0)
+        Runner(self._recorder, simulate, pool).run(progress)
         return self.status()
 
     def ask(self, *, keep: bool = False) -> Run | None:
-        """The next run, now pending, or None if the campaign has stopped.
+        """Choose the next run, and reserve its cost.
 
         Args:
-            keep: Whether the run is yours alone to finish. Otherwise a later `run` takes it over while pending.
-        """
-        return self._books.ask("user" if keep else None, self._planning.next_event)
+            keep: Whether only you will finish the run. Otherwise a later `run` takes it over if it is still pending.
 
-    def tell(self, run: Run | int, result: Any, *, cost: float | None = None, replace: bool = False) -> None:
+        Returns:
+            The run, which is now pending, or None if the campaign has stopped.
+        """
+        return self._recorder.ask("user" if keep else None)
+
+    def tell(self, run: Run | int, result: object, *, cost: float | None = None, replace: bool = False) -> None:
         """Record the result of a pending run, or of a failed one that you have repeated. NaN counts as a failure.
 
         Args:
             run: The run, or its id.
-            result: As a simulator returns it: a number, or a dict.
+            result: As a simulator returns it: a number, a `Field`, or a dict of those.
             cost: What it really cost. A learned cost defaults to the time since this object handed the run out.
             replace: Whether a run that is done takes this result in place of its own. The journal keeps both.
         """
-        self._books.tell(run, result, cost, replace)
+        self._recorder.tell(run, result, cost, replace)
 
     def fail(
         self, run: Run | int, reason: str = "no reason given", *, cost: float | None = None, replace: bool = False
     ) -> None:
-        """Record that a run failed: a pending one, or with `replace` a done one. Later runs keep away from it."""
-        self._books.fail(run, str(reason), cost, replace)
+        """Record that a run failed. It is still charged, and later runs keep away from it.
+
+        Args:
+            run: The run, or its id.
+            reason: Why it failed.
+            cost: As for `tell`.
+            replace: Whether to withdraw a run that is done. Otherwise the run must be pending.
+        """
+        self._recorder.fail(run, str(reason), cost, replace)
 
     def trust(self, run: Run | int) -> None:
-        """Insist that a run is right, so that no fit sets it aside."""
-        self._books.trust(run)
+        """Declare a run, or the run with this id, to be right, so that no fit treats it as an outlier."""
+        self._recorder.trust(run)
 
-    def add(self, point: Mapping[str, Any], result: Any, *, cost: float | None = None) -> Run:
-        """Bring in a run that you already have. It is not charged, and it shrinks the initial design.
+    def add(self, point: Mapping[str, object], result: object, *, cost: float | None = None) -> Run:
+        """Add a run that you already have. It is not charged, and it shrinks the initial design.
 
         Args:
             point: Its inputs and fidelities by name. They may lie outside the campaign's ranges.
-            result: As a simulator returns it: a number, or a dict.
+            result: As a simulator returns it: a number, a `Field`, or a dict of those.
             cost: What it cost at the time, which helps to learn the cost.
-        """
-        return self._books.add(point, result, cost)
 
-    def add_table(self, table: Any) -> None:
+        Returns:
+            The run. Adding the same one again changes nothing, and returns the first.
+        """
+        return self._recorder.add(point, result, cost)
+
+    def add_table(self, table: "Table | Frame") -> None:
         """`add` each run of a table from `read_table`, or of a data frame whose other columns are the outputs."""
         if not isinstance(table, Table):
             if not hasattr(table, "columns"):
                 raise ValueError(f"add_table takes a data frame or the result of read_table, not {table!r:.80}.")
             others = [name for name in table.columns if name not in (*self.space.names, "cost")]
-            table = self.read_runs(
-                table, outputs=self.outputs or others, cost="cost" if "cost" in table.columns else None
-            )
+            cost_column = "cost" if "cost" in table.columns else None
+            table = self.read_runs(table, outputs=self.outputs or others, cost=cost_column)
         for i, (row, outputs) in enumerate(zip(table.X.tolist(), table.Y.tolist(), strict=True)):
-            point: dict[str, Any] = dict(zip(table.inputs + table.fidelities, row, strict=True))
-            point |= {name: labels[round(point[name])] for name, labels in table.categories.items()}
+            point = dict(zip(table.inputs + table.fidelities, row, strict=True))
+            for name, labels in table.categories.items():
+                point[name] = labels[round(point[name])]
             cost = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
             self.add(point, dict(zip(table.outputs, outputs, strict=True)), cost=cost)
 
-    def read_runs(self, source: Any, **options: Any) -> Table:
-        """`read_table` with this campaign's inputs, categories and fidelities."""
-        with self._store.synced() as ledger:
-            options = {"keep_repeats": ledger.settings["learn_noise"], "categories": self.space.labels} | options
+    def read_runs(self, source: "Source", **options: Any) -> Table:
+        """Read a table of runs that has this campaign's inputs, categories and fidelities.
+
+        Args:
+            source: A file or a data frame.
+            **options: The other arguments of `read_table`, such as `outputs`.
+
+        Returns:
+            The table, for `add_table`.
+        """
+        options.setdefault("keep_repeats", self._store.latest().settings["learn_noise"])
+        options.setdefault("categories", self.space.labels)
         return read_table(source, inputs=self.inputs, fidelities=self.fidelities, **options)
-
-
-def _answer_or_why_not(planner: "Planner") -> tuple["Answer | None", list[Diagnostic]]:
-    """The answer to the goal, if there is one, and its diagnostics."""
-    if not (planner.ledger.goal and planner.fits.possible):
-        return None, []
-    try:
-        answer = planner.fits.answer()
-    except ValueError as error:
-        return None, [Diagnostic("invalid_goal", str(error), severity="unreliable")]
-    return answer, answer.diagnostics

@@ -1,4 +1,8 @@
-"""Keeping workers busy with a campaign's runs."""
+"""Keeping workers busy with a campaign's runs.
+
+Each runner holds a lock file in the campaign's folder. The lock ends with its process, which tells other runners that
+they can take over its pending runs.
+"""
 
 import contextlib
 import tempfile
@@ -6,46 +10,48 @@ import uuid
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
-from typing import Protocol
 
+from filelock import FileLock, Timeout
 from tqdm.auto import tqdm
 
-from gpy_mufi.campaign.bookkeeping import Bookkeeper
-from gpy_mufi.campaign.journal import Event
+from gpy_mufi.campaign.journal import Event, acquire
 from gpy_mufi.campaign.ledger import Ledger, Run
-from gpy_mufi.campaign.presence import present
+from gpy_mufi.campaign.recorder import Recorder
+from gpy_mufi.campaign.status import REMEDIES
+from gpy_mufi.diagnostics import Diagnostic, DiagnosticWarning
 from gpy_mufi.simulators.command import Command
+from gpy_mufi.simulators.inspection import describe_simulator, fingerprint
 from gpy_mufi.simulators.pools import Pool
 from gpy_mufi.simulators.results import SimulatorError
 from gpy_mufi.simulators.worker import Job, Outcome, Simulator, forget, recover
 
-# So many failures in a row, before any success or later, speak of the set-up and not of where the runs were.
-_FALSE_START, _BREAKDOWN = 5, 12
+# This many failures in a row, before the first success or after it, are blamed on the set-up and not on the points.
+_MAX_FIRST_FAILURES, _MAX_LATER_FAILURES = 5, 12
 _POLL_SECONDS = 1.0  # short waits let Ctrl-C through
 _STOP_SECONDS = 20.0  # for remote solvers to see the request to stop, and to end
 
 
-class Chooser(Protocol):
-    """What a runner needs of the planning."""
-
-    def next_event(self, ledger: Ledger) -> Event: ...
-
-    def should_wait(self, ledger: Ledger) -> bool: ...
-
-
 class Runner:
-    """One call of `Campaign.run`."""
+    """One call of `Campaign.run`.
 
-    def __init__(self, books: Bookkeeper, chooser: Chooser, simulate: Simulator, pool: Pool) -> None:
-        self.books, self.chooser, self.simulate, self.pool, self.path = books, chooser, simulate, pool, books.path
+    Attributes:
+        token: Names this runner as the holder of its pending runs.
+        failures: The ids of the latest runs, as far back as all have failed.
+    """
+
+    def __init__(self, recorder: Recorder, simulate: Simulator, pool: Pool) -> None:
+        self.recorder, self.simulate, self.pool = recorder, simulate, pool
+        self.store, self.path = recorder.store, recorder.store.folder
         self.token = uuid.uuid4().hex[:12]
         self.stop_file = (self.path or Path(tempfile.gettempdir())) / f".stop-{self.token}"
-        self.streak: list[int] = []  # the latest runs, for as long as all have failed
+        self.failures: list[int] = []
         self.under_way: dict[Future, Run] = {}
 
     def run(self, progress: bool) -> None:
+        if self.path is not None and (files := fingerprint(self.simulate)):
+            self._record_setup(files)
         layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}{postfix}]"
-        budget = self.books.store.snapshot().limits["budget"]
+        budget = self.store.latest().limits["budget"]
         with tqdm(desc="Budget", total=budget, bar_format=layout, disable=not progress) as bar, self._session():
             self._show(bar)
             while True:
@@ -61,58 +67,83 @@ class Runner:
                 for future in [future for future in self.under_way if future.done()]:
                     self._record(self.under_way.pop(future), self.pool.outcome(future))
                 self._show(bar)
-                self._check_health(finished=False)
-        self._check_health(finished=True)
+        if self._keeps_failing() or (self.failures and not self.store.latest().with_status("done")):
+            self.store.record(lambda _: {"event": "excuse", "ids": self.failures})
+            raise SimulatorError(
+                f"Stopped, because the last {len(self.failures)} runs all failed. Fix the simulator and run again "
+                f"to carry on. The last error was:\n{self.store.latest().runs[self.failures[-1]].reason}"
+            )
+
+    def _record_setup(self, files: dict[str, str]) -> None:
+        """Record the digests of the simulator's files, and warn if earlier runs were made with other files."""
+
+        def decide(ledger: Ledger) -> Event | None:
+            if files == ledger.file_digests:
+                return None
+            simulator, first_run = describe_simulator(self.simulate), min(ledger.holders, default=len(ledger.runs))
+            return {"event": "setup", "simulator": simulator, "files": files, "first_run": first_run}
+
+        with self.store.synced() as ledger:
+            earlier = len(ledger.simulator_changes)
+            self.store.record(decide)
+            for diagnostic in ledger.simulator_changes[earlier:]:
+                DiagnosticWarning.issue(diagnostic, REMEDIES)
 
     @contextlib.contextmanager
     def _session(self) -> Iterator[None]:
-        with present(self.path, self.token), contextlib.closing(self.pool):
-            try:
-                yield
-            finally:
-                self._abandon()
+        """Hold this runner's lock. At the end, stop the runs under way, close the pool and release the lock."""
+        with contextlib.ExitStack() as stack:
+            if self.path is not None:
+                stack.callback(_lock_file(self.path, self.token).unlink, missing_ok=True)
+                stack.enter_context(acquire(FileLock(_lock_file(self.path, self.token)), timeout=-1))
+            stack.callback(self.pool.close)
+            stack.callback(self._abandon)
+            yield
 
     def _next(self) -> Run | None:
-        if self._ailing():
+        """The run to start now, if there is one."""
+        if self._keeps_failing():
             return None
-        if run := self.books.adopt(self.token):
-            return run
-        if self.under_way and self.chooser.should_wait(self.books.store.snapshot()):
-            return None
-        return self.books.ask(self.token, self.chooser.next_event)
+        if event := self.store.record(self._takeover_event):
+            ledger, run_id = self.store.latest(), event["id"]
+            if ledger.restarts[run_id] > 1:
+                message = f"Run {run_id} has been started before without finishing."
+                DiagnosticWarning.issue(Diagnostic("restarted_run", message, (run_id,)), REMEDIES)
+            return ledger.runs[run_id]
+        if self.under_way:
+            with self.recorder.planner(self.store.snapshot()) as planner:
+                if planner.should_wait():
+                    return None
+        return self.recorder.ask(self.token)
+
+    def _takeover_event(self, ledger: Ledger) -> Event | None:
+        """The event that takes over a pending run that nobody is going to finish, if there is one."""
+        for run_id, holder in ledger.holders.items():
+            if holder not in (self.token, "user") and not _is_alive(self.path, holder):
+                return {"event": "hold", "id": run_id, "holder": self.token}
+        return None
 
     def _start(self, run: Run) -> None:
         if self.path and (outcome := recover(self.path, run.id, run.asked)):
             self._record(run, outcome)
             return
-        with self.books.store.synced() as ledger:
-            job = Job(dict(run.asked), run.id, self.path, self.pool.threads, ledger.mesh_fidelities, self.stop_file)
+        mesh = self.store.latest().mesh_fidelities
+        job = Job(dict(run.asked), run.id, self.path, self.pool.threads, mesh, self.stop_file)
         self.under_way[self.pool.submit(self.simulate, job)] = run
 
     def _record(self, run: Run, outcome: Outcome) -> None:
-        self.books.settle(run.id, outcome)
-        self.streak = [*self.streak, run.id] if run.status == "failed" else []
+        self.recorder.record_outcome(run.id, outcome)
+        self.failures = [*self.failures, run.id] if run.status == "failed" else []
         if self.path is not None:
             forget(self.path, run.id)
 
-    def _any_done(self) -> bool:
-        with self.books.store.synced() as ledger:
-            return any(run.status == "done" for run in ledger.runs)
-
-    def _ailing(self) -> bool:
-        """Whether to start nothing more, unless one of the runs under way succeeds."""
-        return len(self.streak) >= (_BREAKDOWN if self._any_done() else _FALSE_START)
-
-    def _check_health(self, finished: bool) -> None:
-        if not self.under_way and (self._ailing() or (finished and self.streak and not self._any_done())):
-            self.books.excuse(self.streak)
-            raise SimulatorError(
-                f"Stopped, because the last {len(self.streak)} runs all failed. Mend the simulator and run again "
-                f"to carry on. The last error was:\n{self.books.store.snapshot().runs[self.streak[-1]].reason}"
-            )
+    def _keeps_failing(self) -> bool:
+        """Whether to start no more runs, unless one of those under way succeeds."""
+        any_done = self.store.latest().with_status("done")
+        return len(self.failures) >= (_MAX_LATER_FAILURES if any_done else _MAX_FIRST_FAILURES)
 
     def _abandon(self) -> None:
-        """On the way out, keep what has succeeded and stop the rest. Those stay pending, to be run again."""
+        """Record the runs that have succeeded and stop the others, which stay pending to be run again."""
         for future, run in self.under_way.items():
             with contextlib.suppress(Exception):
                 if future.done() and not future.exception() and future.result().failure is None:
@@ -128,12 +159,30 @@ class Runner:
         with contextlib.suppress(OSError):
             self.stop_file.touch()
             if not wait(self.under_way, _STOP_SECONDS).not_done and self.pool.reachable:
-                self.stop_file.unlink()  # else it stays, for workers that are out of reach
+                self.stop_file.unlink()  # otherwise it stays, for workers that cannot be reached
 
     def _show(self, bar: tqdm) -> None:
-        with self.books.store.synced() as ledger:
-            notes = [f"{len(runs)} {status}" for status in ("done", "failed") if (runs := ledger.having(status))]
-            if ledger.errors:
-                notes.append("estimated RMSE " + ", ".join(f"{value:.2g}" for value in ledger.errors[-1][1].values()))
+        with self.store.synced() as ledger:
+            notes = [f"{len(runs)} {status}" for status in ("done", "failed") if (runs := ledger.with_status(status))]
+            if ledger.rmse_history:
+                _, rmse = ledger.rmse_history[-1]
+                notes.append("estimated RMSE " + ", ".join(f"{value:.2g}" for value in rmse.values()))
             bar.n = min(sum(run.cost for run in ledger.runs if run.status != "pending"), bar.total)
         bar.set_postfix_str(", ".join(notes))
+
+
+def _lock_file(path: Path, token: str) -> Path:
+    return path / f".runner-{token}.lock"
+
+
+def _is_alive(path: Path | None, token: str | None) -> bool:
+    """Whether the runner with this token still holds its lock. The lock file of a dead one is removed."""
+    if path is None or token is None or not token.isalnum() or not _lock_file(path, token).exists():
+        return False
+    try:
+        with acquire(FileLock(_lock_file(path, token)), timeout=0):
+            pass
+    except Timeout:
+        return True
+    _lock_file(path, token).unlink(missing_ok=True)
+    return False

@@ -11,8 +11,7 @@ from gpy_mufi.acquisition import imspe
 from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.criterion import VarianceReduction
 from gpy_mufi.acquisition.goals import GoalReduction, criterion_for
-from gpy_mufi.campaign.ledger import Ledger
-from gpy_mufi.campaign.memory import Memory
+from gpy_mufi.campaign.ledger import Cache, Ledger
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.fitting import fit_components
 from gpy_mufi.fields.interpolation import on_common_points
@@ -22,35 +21,30 @@ from gpy_mufi.models.outputs import MultiOutputModel, OutputModel, combine
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
 from gpy_mufi.simulators.field import Field
 
-_EXPLORING = 0.55  # of a campaign for an optimum. After that, what a far run found could not be followed up
+# A search for an optimum explores for this share of the campaign. What it found later could not be followed up.
+_EXPLORING_SHARE = 0.55
 
 
 class Fits:
-    """Each output's model on one snapshot of the ledger, fitted when it is first needed."""
+    """Each output's model for one snapshot of the ledger. They are fitted when first needed."""
 
-    def __init__(self, ledger: Ledger, memory: Memory) -> None:
-        self.ledger, self._memory, self.done = ledger, memory, ledger.having("done")
+    def __init__(self, ledger: Ledger, cache: Cache) -> None:
+        self.ledger, self._cache, self.done = ledger, cache, ledger.with_status("done")
         self._key = (len(self.done), ledger.revisions, ledger.fit_states, ledger.outputs)
 
     @property
-    def possible(self) -> bool:
-        return len({tuple(run.point.values()) for run in self.done}) >= 2
-
-    @property
-    def made(self) -> bool:
-        """Whether the models have been needed."""
+    def is_fitted(self) -> bool:
+        """Whether the models have been needed yet."""
         return "models" in vars(self)
 
     @cached_property
     def models(self) -> dict[str, Surrogate | FieldModel]:
-        if not self.possible:
+        if not self.ledger.can_fit:
             raise ValueError(f"A model needs two distinct runs that are done, and the campaign has {len(self.done)}.")
-        names = list(self.ledger.outputs or ())
-        return self._memory.keep(
-            "models", self._key, lambda: {name: self._fit(i, name) for i, name in enumerate(names)}
-        )
+        names = self.ledger.outputs or []
+        return self._cache.get("models", self._key, lambda: {name: self._fit(i, name) for i, name in enumerate(names)})
 
-    def _unfitted(self, name: str, y: Any) -> Surrogate:
+    def _unfitted(self, name: str, y: Tensor | list[float]) -> Surrogate:
         ledger, space, settings = self.ledger, self.ledger.space, self.ledger.settings
         options = FitOptions(
             bounds=space.bounds,
@@ -59,7 +53,7 @@ class Fits:
             constraints=settings.get("constraints"),
             order=settings["order"],
             learn_noise=settings["learn_noise"],
-            robust=ledger.robust,
+            robust=settings.get("robust") is None,  # the default, true, is stored as None
         )
         model = options.model(self._rows, y, log_outputs=name in ledger.log_outputs)
         model.name_columns(space.names, name)
@@ -72,7 +66,7 @@ class Fits:
         return torch.from_numpy(self.ledger.space.rows([run.point for run in self.done]))
 
     def _fit(self, index: int, name: str) -> Surrogate | FieldModel:
-        results: list[Any] = [run.outputs[name] for run in self.done]
+        results = [run.outputs[name] for run in self.done]
         state = self.ledger.fit_states and self.ledger.fit_states[index]
         if not isinstance(results[0], Field):
             model = self._unfitted(name, results)
@@ -93,41 +87,39 @@ class Fits:
     @cached_property
     def criterion(self) -> VarianceReduction:
         ledger, goal = self.ledger, self.ledger.settings.get("goal")
-        progress = max(
-            ledger.spent / ledger.limits["budget"], len(ledger.runs) / (ledger.limits["max_runs"] or math.inf)
-        )
-        explore = goal is None or progress < _EXPLORING
-        return self._memory.keep("criterion", (self._key, explore), lambda: criterion_for(goal, self.model, explore))
+        max_runs = ledger.limits["max_runs"] or math.inf
+        progress = max(ledger.spent / ledger.limits["budget"], len(ledger.runs) / max_runs)
+        explore = goal is None or progress < _EXPLORING_SHARE
+        return self._cache.get("criterion", (self._key, explore), lambda: criterion_for(goal, self.model, explore))
 
     def answer(self, thorough: bool = True) -> Answer:
         criterion = self.criterion
         if not isinstance(criterion, GoalReduction):
             raise ValueError('The campaign has no goal. Give it one, such as goal={"minimize": "y"}, or use predict.')
-        found = self._memory.keep(f"answer {thorough}", criterion, lambda: criterion.answer(thorough=thorough))
-        return self._with_failures(found)
+        answer = self._cache.get(f"answer {thorough}", criterion, lambda: criterion.answer(thorough=thorough))
+        diagnostic = self._failure_diagnostic(answer)
+        return answer if diagnostic is None else answer.with_diagnostics([*answer.diagnostics, diagnostic])
 
-    def _with_failures(self, answer: Answer) -> Answer:
-        """The model knows nothing of failed runs, and goes smoothly on where the solver does not."""
-        ledger, design = self.ledger, self.ledger.space
-        failed = [run for run in ledger.having("failed") if run.id not in ledger.excused]
-        if not failed or not design.inputs:
-            return answer
+    def _failure_diagnostic(self, answer: Answer) -> Diagnostic | None:
+        """The models do not see failed runs, so they interpolate smoothly where the solver breaks down."""
+        ledger, d = self.ledger, self.ledger.space.d
+        failed = [run for run in ledger.with_status("failed") if run.id not in ledger.excused]
+        if not failed or not d:
+            return None
         if answer.point is None:
-            notice = f"{len(failed)} runs failed. The answer takes the outputs to go smoothly on at their inputs."
-            diagnostic = Diagnostic("failed_runs", notice, tuple(run.id for run in failed))
-            return answer.with_diagnostics([*answer.diagnostics, diagnostic])
-        runs, domain = [*self.done, *failed], next(iter(self.models.values())).domain
+            message = f"{len(failed)} runs failed. The answer assumes that the outputs are smooth at their inputs."
+            return Diagnostic("failed_runs", message, tuple(run.id for run in failed))
+        runs = [*self.done, *failed]
         rows = ledger.space.rows([*(run.point for run in runs), runs[0].point | answer.point])
-        places = domain.to_cube(torch.from_numpy(rows))[:, : domain.d]
-        nearest = runs[int((places[:-1] - places[-1]).norm(dim=1).argmin())]
+        x = self.model.domain.to_cube(torch.from_numpy(rows))[:, :d]
+        nearest = runs[int((x[:-1] - x[-1]).norm(dim=1).argmin())]
         if nearest.status == "done":
-            return answer
+            return None
         message = (
             f"The run nearest to this design, run {nearest.id}, failed, so the design is a guess. Make the solver work "
             "there, or keep the search away with constraints."
         )
-        diagnostic = Diagnostic("failed_runs", message, (nearest.id,), severity="unreliable")
-        return answer.with_diagnostics([*answer.diagnostics, diagnostic])
+        return Diagnostic("failed_runs", message, (nearest.id,), severity="unreliable")
 
     @cached_property
     def rmse(self) -> dict[str, float]:
@@ -138,11 +130,11 @@ class Fits:
         return [diagnostic for model in self.models.values() for diagnostic in model.diagnostics]
 
     @property
-    def suspects(self) -> list[int]:
-        """The ids of the runs that any output's fit has set aside."""
+    def outlier_ids(self) -> list[int]:
+        """The ids of the runs that are outliers for any output."""
         return sorted({self.done[row].id for model in self.models.values() for row in model.outliers})
 
     @property
     def states(self) -> list[dict[str, Any]]:
-        """For the journal, so that the next fits start where these ended."""
+        """Where the fits ended. The journal stores this, so that the next fits start there."""
         return [model.fit_state_json() for model in self.models.values()]

@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from filelock import BaseFileLock, FileLock, Timeout
 
@@ -17,36 +17,35 @@ from gpy_mufi.simulators.field_store import sync_folder
 
 FORMAT = 2
 FILE_NAME = "journal.jsonl"
-_WHOLE = re.compile(rb'"time": "[^"]*".*}')  # how a line ends that was written in full, and damaged later
+_COMPLETE_LINE = re.compile(rb'"time": "[^"]*".*}')  # the end of a line that was written in full, even if damaged later
 _NOTICE_SECONDS, _GIVE_UP_SECONDS = 3.0, 120.0  # the lock is held only to append, so any longer wait is trouble
-_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+_NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # the errors of a file system without locks
 
 Event = dict[str, Any]
 
 
 class Journal:
-    """One folder's journal. Read it at any time. To append, be `locked`, and read first."""
+    """One folder's journal. It can be read at any time. To append, enter `locked` and `read` first."""
 
     def __init__(self, folder: Path) -> None:
         self.file = folder / FILE_NAME
         self._lock = FileLock(folder / ".journal.lock")
-        self._end, self._lines, self._open_line = 0, 0, False
-        self._torn, self._format = b"", 0
+        self._end, self._lines, self._format = 0, 0, 0  # the bytes and lines read so far, and their format
+        self._open_line = False  # whether the last line read lacks its newline
+        self._torn = b""  # an incomplete line after those read
 
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
-        with contextlib.ExitStack() as stack:
+        holder = f"another process, which holds {self._lock.lock_file} and may be suspended"
+        try:
+            lock = acquire(self._lock, _NOTICE_SECONDS)
+        except Timeout:
+            warnings.warn(f"Waiting for {holder}.", stacklevel=1)
             try:
-                stack.enter_context(acquire(self._lock, _NOTICE_SECONDS))
+                lock = acquire(self._lock, _GIVE_UP_SECONDS)
             except Timeout:
-                holder = f"another process, which holds {self._lock.lock_file} and may be suspended"
-                warnings.warn(f"Waiting for {holder}.", stacklevel=1)
-                try:
-                    stack.enter_context(acquire(self._lock, _GIVE_UP_SECONDS))
-                except Timeout:
-                    raise TimeoutError(
-                        f"Nothing was recorded, for {holder}. Resume or end it, and try again."
-                    ) from None
+                raise TimeoutError(f"Nothing was recorded, because of {holder}. Resume or end it, and retry.") from None
+        with lock:
             yield
 
     def read(self) -> list[tuple[int, Event]]:
@@ -67,39 +66,37 @@ class Journal:
             number += not open_line
             if line.strip():
                 try:
-                    events.append((number, self._parse(line, number)))
-                except _DamagedError:
-                    if index == len(lines) and not _WHOLE.search(line) and (end or line.lstrip(b"\0")[:1] in b"{"):
+                    event = json.loads(line.decode("utf-8-sig"))
+                except (ValueError, RecursionError):
+                    is_journal = end or line.lstrip(b"\0")[:1] in b"{"  # a file of another kind must not be cut
+                    if index == len(lines) and is_journal and not _COMPLETE_LINE.search(line):
                         number, torn = number - (not open_line), line
                         break
                     raise ValueError(
-                        f"{self.file}, line {number}: this is not a journal event in UTF-8. Mend the line, or restore "
+                        f"{self.file}, line {number}: this is not a journal event in UTF-8. Fix the line, or restore "
                         "the file from a copy."
                     ) from None
+                events.append((number, self._checked(event, number)))
             end, open_line = end + len(line), not line.endswith((b"\n", b"\r"))
         self._end, self._lines, self._open_line, self._torn = end, number, open_line, torn
         return events
 
-    def _parse(self, line: bytes, number: int) -> Event:
-        try:
-            event = json.loads(line.decode("utf-8-sig"))
-        except (ValueError, RecursionError):
-            raise _DamagedError from None
+    def _checked(self, event: object, number: int) -> Event:
         if isinstance(event, dict) and isinstance(event.get("format"), int) and event["format"] > FORMAT:
             raise ValueError(
                 f"{self.file} has the newer format {event['format']}, and this version reads up to {FORMAT}. "
                 "Upgrade gpy-mufi."
             )
         if not isinstance(event, dict) or "event" not in event:
-            raise ValueError(f"{self.file}, line {number}: this is not a journal event. Remove or mend the line.")
+            raise ValueError(f"{self.file}, line {number}: this is not a journal event. Remove or fix the line.")
         self._format = event.get("format", self._format)
         return event
 
     def append(self, event: Event) -> None:
         """Return only once the event is on the disk. If that fails, the journal is as it was."""
         if self._format != FORMAT:  # so that an older release refuses the journal from here on
-            event = event | {"format": FORMAT}
-        text = json.dumps(event | {"time": datetime.now(UTC).isoformat(timespec="seconds")}, allow_nan=False)
+            event = {**event, "format": FORMAT}
+        text = json.dumps({**event, "time": datetime.now(UTC).isoformat(timespec="seconds")}, allow_nan=False)
         data = rest = ("\n" * self._open_line + text + "\n").encode()
         with self.file.open("a+b", buffering=0) as file:
             try:
@@ -110,22 +107,20 @@ class Journal:
             except OSError as error:
                 with contextlib.suppress(OSError):
                     self._cut(file, data[: len(data) - len(rest)])
-                message = (
-                    f"Cannot write to {self.file} ({error.strerror}). Make room and carry on. Not recorded: {text}"
-                )
-                raise OSError(error.errno, message[:1000]) from None
+                problem = f"Cannot write to {self.file} ({error.strerror}). Make room and carry on."
+                raise OSError(error.errno, f"{problem} Not recorded: {text}"[:1000]) from None
         if not self._end:
             sync_folder(self.file.parent)
 
-    def _cut(self, file: Any, tail: bytes) -> None:
-        """Remove what follows the events that were read, but only if it is `tail` and no one else's."""
+    def _cut(self, file: BinaryIO, tail: bytes) -> None:
+        """Remove what follows the events that were read, but only if it is `tail` and not another process's event."""
         file.seek(self._end)
         if tail and file.read() == tail:
             file.truncate(self._end)
 
 
 def acquire(lock: BaseFileLock, timeout: float) -> contextlib.AbstractContextManager:
-    """The lock, or nothing where the file system has no locks or the lock file is another user's."""
+    """Take a lock. Go on without it where the file system has no locks, or the lock file is another user's."""
     try:
         return lock.acquire(timeout)
     except (NotImplementedError, PermissionError):
@@ -134,7 +129,3 @@ def acquire(lock: BaseFileLock, timeout: float) -> contextlib.AbstractContextMan
         if error.errno not in _NO_LOCKS:
             raise
         return contextlib.nullcontext()
-
-
-class _DamagedError(Exception):
-    pass

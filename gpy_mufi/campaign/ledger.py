@@ -1,41 +1,61 @@
-"""A campaign's state, which is nothing but the sum of its events."""
+"""A campaign's state, which is rebuilt from its events alone."""
 
 import copy
 import math
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, TypedDict, TypeVar
 
 from gpy_mufi.campaign.journal import Event
-from gpy_mufi.campaign.limits import checked_limits
-from gpy_mufi.campaign.transitions import TRANSITIONS
-from gpy_mufi.checks import number, require_choice
+from gpy_mufi.checks import check_size, number, require_choice, whole
+from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.results import Expected
 from gpy_mufi.spaces.design_space import DesignSpace, Point
 from gpy_mufi.spaces.goal import Goal
 
+T = TypeVar("T")
+Tolerance = float | Mapping[str, float] | None
+
 CUSTOM_COST = "function"  # in the settings, for a cost that a journal cannot hold
 CHANGEABLE = ("valid", "goal", "log_outputs", "robust")  # settings that are often wanted only once some runs are in
+# The event that records a change of a run's status, by the status before and after. No other change is allowed.
+TRANSITIONS = {
+    ("pending", "done"): "done",
+    ("pending", "failed"): "fail",
+    ("failed", "done"): "done",
+    ("done", "done"): "replace",
+    ("done", "failed"): "replace",
+}
 
 
 @dataclass
 class Run:
-    """One run of the simulator.
+    """One run of the simulator, as `Campaign.ask` hands it out. The campaign updates it when its result comes in.
 
     Attributes:
-        id: Its place in `campaign.runs`.
-        point: Its inputs and fidelities by name. Once done, these are the fidelities that the solver says it used.
+        id: Its index in `campaign.runs`.
+        point: Its inputs and fidelities by name. Once it is done, the fidelities are those that the solver reported.
         status: `pending`, `done` or `failed`.
-        outputs: Its outputs by name, once done.
-        cost: What it is charged. While pending, what is reserved for it.
+        outputs: Once it is done, each output by name, as a number or a `Field`.
+        cost: What it is charged. While it is pending, what is reserved for it.
         seconds: How long it took, if that is known.
-        reason: Why it failed.
+        reason: Why it failed, if it did.
         why: Why it was chosen.
         asked: The point as it was asked for.
-        suspect: Whether the latest fit has set it aside as wrong.
-        meshing_cost: The part of its cost that is for making its mesh.
+        suspect: Whether the latest fit has left it out as an outlier.
+        meshing_cost: The part of its `cost` that is for making its mesh.
+
+    Example:
+        >>> from gpy_mufi import Campaign, PowerLawCost
+        >>> campaign = Campaign({"x": (0, 1)}, {"h": {"values": [0.25, 0.5]}}, cost=PowerLawCost(2.0), budget=100)
+        >>> run = campaign.ask()
+        >>> run.id, run.status, run.point["h"], run.cost
+        (0, 'pending', 0.5, 4.0)
+        >>> campaign.tell(run, {"drag": 1.5})
+        >>> run.status, run.outputs
+        ('done', {'drag': 1.5})
     """
 
     id: int
@@ -51,32 +71,45 @@ class Run:
     meshing_cost: float = field(default=0.0, repr=False)
 
 
-class SetupChange(NamedTuple):
-    """What the simulator is made of changed in these files, from this run on."""
+class Limits(TypedDict):
+    """When a campaign stops. These may be changed at any time."""
 
-    first_run: int
-    names: list[str]
+    budget: float
+    max_runs: int | None
+    tolerance: float | dict[str, float] | None
+
+
+def checked_limits(budget: float, max_runs: int | None, tolerance: Tolerance) -> Limits:
+    """The limits in the form that the journal stores."""
+    if max_runs is not None:
+        max_runs = whole("max_runs", max_runs, 1)
+        check_size(runs=max_runs)
+    if isinstance(tolerance, Mapping):
+        tolerance = {str(name): number(f"tolerance.{name}", value, positive=True) for name, value in tolerance.items()}
+    elif tolerance is not None:
+        tolerance = number("tolerance", tolerance, positive=True)
+    return {"budget": number("budget", budget, positive=True), "max_runs": max_runs, "tolerance": tolerance or None}
 
 
 class Ledger:
-    """The state after some events.
+    """The state of a campaign after some events.
 
     Attributes:
-        events: How many there have been.
+        events: The number of events so far.
         plan: The points of the initial design that have not been asked for, or None before there is a design.
         fit_states: Where each output's last fit ended, which is where the next one starts.
         holders: For each pending run, who is to finish it: a runner's token, `"user"` or None.
         restarts: How often each run has been taken over.
-        revisions: How often what the models are fitted to has changed, other than by a new result.
-        trusted: The runs that the user insists on.
-        checked: The suspects that have had a check run, and those checks.
-        added: The outputs that each added run came with, whatever has become of it since.
-        excused: The failed runs that speak of the set-up, not of where they were. Their points may be run again.
-        errors: For each run chosen by the criterion, what had been spent and each output's estimated RMSE before it.
-        simulator: What was last run, in words, if the campaign ran it itself.
-        setup: A digest of each file that the simulator was last made of.
-        changes: The changes to those files that lie between runs that are done.
-        stop_reason: Why no run was on offer, if nothing has changed since.
+        revisions: How often the models' data or settings have changed, other than by a new result.
+        trusted: The runs that must not be treated as outliers.
+        checked: The suspected outliers that have had a check run, and those check runs.
+        added: The outputs with which each added run came, even if they have been replaced since.
+        excused: The failed runs that are blamed on the set-up and not on their points, which may be run again.
+        rmse_history: For each run chosen by the criterion, the cost spent and each output's estimated RMSE before it.
+        simulator: A description of what was last run, if the campaign ran it itself.
+        file_digests: A digest of each of that simulator's files.
+        simulator_changes: A diagnostic for each change to those files after a run was done.
+        stop_reason: Why there was no run to propose, if nothing has changed since.
     """
 
     def __init__(self, start: Event) -> None:
@@ -101,10 +134,10 @@ class Ledger:
         self.added: dict[int, dict[str, Any]] = {}
         self.excused: set[int] = set()
         self._planned: set[int] = set()
-        self.errors: list[tuple[float, dict[str, float]]] = []
+        self.rmse_history: list[tuple[float, dict[str, float]]] = []
         self.simulator: str | None = None
-        self.setup: dict[str, str] = {}
-        self.changes: list[SetupChange] = []
+        self.file_digests: dict[str, str] = {}
+        self.simulator_changes: list[Diagnostic] = []
         self.stop_reason: str | None = None
 
     @property
@@ -120,12 +153,13 @@ class Ledger:
     @property
     def learns_meshing(self) -> bool:
         """Whether a new mesh is charged its time."""
-        law = self.settings.get("meshing_cost")
-        return law["scale"] is None if law else self.learns_cost
+        price = self.settings.get("meshing_cost")
+        return price["scale"] is None if price else self.learns_cost
 
     @property
-    def robust(self) -> bool:
-        return self.settings.get("robust") is None
+    def can_fit(self) -> bool:
+        """Whether two distinct runs are done, as a model needs."""
+        return len({tuple(run.point.values()) for run in self.with_status("done")}) >= 2
 
     @property
     def log_outputs(self) -> list[str]:
@@ -137,50 +171,65 @@ class Ledger:
 
     @property
     def expected(self) -> Expected:
-        """Of the next result."""
+        """What the next result must hold."""
         first = next((run.outputs for run in self.runs if run.status == "done"), {})
         outputs = {name: first.get(name) for name in self.outputs} if self.outputs else None
         return Expected(self.space.fidelities, outputs, self.settings.get("valid") or {}, self.log_outputs)
 
     def takes_names_from(self, run: Run) -> bool:
-        """Whether this run's result would say what the outputs are, as the only one."""
+        """Whether this run's result names the outputs, as none were given and no other run is done."""
         return not self.outputs_are_given and all(other is run or other.status != "done" for other in self.runs)
 
     @property
     def mesh_fidelities(self) -> list[str]:
-        """Those that define a mesh: the ones that its price grows with, or else all."""
-        names, law = list(self.space.fidelities), self.settings.get("meshing_cost")
-        return (law and [name for name, exponent in zip(names, law["exponents"], strict=True) if exponent]) or names
+        """The fidelities that define a mesh: those on which its price depends, or else all."""
+        names, price = list(self.space.fidelities), self.settings.get("meshing_cost")
+        if price and any(price["exponents"]):
+            return [name for name, exponent in zip(names, price["exponents"], strict=True) if exponent]
+        return names
 
-    def check_names(self, outputs: Sequence[str] | None) -> None:
-        """Refuse settings that name other outputs than these, once they are known."""
+    def check_output_names(self, outputs: Sequence[str] | None) -> None:
+        """Refuse settings that name other outputs than these. None means that the outputs are not known yet."""
         if goal := self.goal:
             goal.check(self.space, outputs)
+        if not outputs:
+            return
         tolerance = self.limits["tolerance"] if isinstance(self.limits["tolerance"], dict) else ()
         named = {"tolerance": tolerance, "log_outputs": self.log_outputs, "valid": self.settings.get("valid") or ()}
-        for setting, names in named.items() if outputs else ():
+        for setting, names in named.items():
             for name in names:
-                require_choice(f"output in {setting}", name, outputs or ())
+                require_choice(f"output in {setting}", name, outputs)
 
-    def having(self, status: str) -> list[Run]:
+    def with_status(self, status: str) -> list[Run]:
         return [run for run in self.runs if run.status == status]
 
     def snapshot(self) -> "Ledger":
-        """A copy that later events leave alone, to work on without holding anyone up."""
-        twin = copy.copy(self)
-        vars(twin).update(
-            {name: part.copy() for name, part in vars(self).items() if isinstance(part, list | dict | set)}
-        )
-        twin.runs = [copy.copy(run) for run in self.runs]
-        return twin
+        """A copy that later events do not change, so that slow work on it needs no lock."""
+        snapshot = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, list | dict | set):
+                setattr(snapshot, name, value.copy())
+        snapshot.runs = [copy.copy(run) for run in self.runs]
+        return snapshot
 
-    def follows(self, event: Event) -> bool:
-        """Whether an event still makes sense after those that its writer had not seen."""
+    def limits_event(self, budget: float, max_runs: int | None, tolerance: Tolerance) -> Event | None:
+        """The event that sets these limits, or None if they are set."""
+        limits = checked_limits(budget, max_runs, tolerance)
+        if limits["budget"] < min(self.limits["budget"], self.spent):
+            raise ValueError(
+                f"The budget cannot be {limits['budget']:g}, as {self.spent:g} is spent. It can be raised, or "
+                "lowered to that."
+            )
+        return None if limits == self.limits else {"event": "limits", "limits": limits}
+
+    def can_follow(self, event: Event) -> bool:
+        """Whether an event is still valid after events that its writer had not seen."""
         if event["event"] in ("ask", "add"):
             return event["id"] == len(self.runs)
-        if event["event"] in ("done", "fail", "replace"):
-            return self._allows(event)
-        return False
+        if event["event"] not in TRANSITIONS.values() or event["id"] not in range(len(self.runs)):
+            return False
+        status = "failed" if "reason" in event else "done"
+        return TRANSITIONS.get((self.runs[event["id"]].status, status)) == event["event"]
 
     def apply(self, event: Event) -> None:
         match event["event"]:
@@ -191,7 +240,8 @@ class Ledger:
             case "ask":
                 self._ask(event)
             case "add":
-                self._finish(run := self._new_run(event, "an existing run"), event | {"cost": 0.0})
+                run = self._new_run(event, "an existing run")
+                self._finish(run, {**event, "cost": 0.0})
                 self.added[run.id] = run.outputs
             case "hold":
                 if event["id"] not in self.holders:
@@ -202,7 +252,7 @@ class Ledger:
                 self._change_status(event)
             case "excuse":
                 self.excused.update(event["ids"])
-                if self.plan is not None:  # last, so that the rest goes on even if these fail again
+                if self.plan is not None:  # they go last, so that the design goes on even if they fail again
                     self.plan += [self.runs[i].asked for i in event["ids"] if i in self._planned]
             case "outputs":
                 self.outputs, self.fit_states = event["outputs"] and list(event["outputs"]), None
@@ -219,9 +269,9 @@ class Ledger:
             case "stop":
                 pass
             case other:
-                raise ValueError(f"{other!r} is no kind of event")
+                raise ValueError(f"{other!r} is not a kind of event")
         if "suspects" in event:
-            self.mark(event["suspects"])
+            self.mark_suspects(event["suspects"])
         self.events += 1
         self.stop_reason = event["reason"] if event["event"] == "stop" else None
 
@@ -234,7 +284,7 @@ class Ledger:
 
     def _ask(self, event: Event) -> None:
         if "rmse" in event:
-            self.errors.append((self.spent, event["rmse"]))
+            self.rmse_history.append((self.spent, event["rmse"]))
             self.fit_states = event["fits"]
         run = self._new_run(event, event["why"])
         run.cost, self.holders[run.id] = number("cost", event["cost"]), event["holder"]
@@ -245,14 +295,8 @@ class Ledger:
             self.plan.remove(run.asked)
             self._planned.add(run.id)
 
-    def _allows(self, event: Event) -> bool:
-        if event["id"] not in range(len(self.runs)):
-            return False
-        transition = TRANSITIONS.get((self.runs[event["id"]].status, "failed" if "reason" in event else "done"))
-        return transition is not None and transition.event == event["event"]
-
     def _change_status(self, event: Event) -> None:
-        if not self._allows(event):
+        if not self.can_follow(event):
             raise ValueError(f"run {event['id']} is not {'done' if event['event'] == 'replace' else 'pending'}")
         self._finish(self.runs[event["id"]], event)
         if event["event"] == "replace":
@@ -260,9 +304,11 @@ class Ledger:
             self._revise()
 
     def _revise(self) -> None:
-        self.revisions, self.fit_states = self.revisions + 1, None
+        """Make the next fits start afresh."""
+        self.revisions += 1
+        self.fit_states = None
 
-    def mark(self, suspects: Collection[int]) -> None:
+    def mark_suspects(self, suspects: Collection[int]) -> None:
         for run in self.runs:
             run.suspect = run.id in suspects
 
@@ -275,16 +321,31 @@ class Ledger:
             return
         if not self.outputs or self.takes_names_from(run):
             self.outputs = list(event["outputs"])
-        run.status, run.outputs = "done", {name: _output(name, event["outputs"][name]) for name in self.outputs}
-        run.reason, run.point = None, self.space.checked_point(run.asked | event.get("fidelities", {}))
+        outputs = {name: event["outputs"][name] for name in self.outputs}
+        run.outputs = {name: y if isinstance(y, Field) else number(name, y) for name, y in outputs.items()}
+        run.status, run.reason = "done", None
+        run.point = self.space.checked_point(run.asked | event.get("fidelities", {}))
 
     def _note_setup(self, event: Event) -> None:
-        old, new = self.setup, event["files"]
-        if old and any(run.id not in self.added for run in self.having("done")):
+        old, new = self.file_digests, event["files"]
+        if old and any(run.id not in self.added for run in self.with_status("done")):
             names = [name for name in old | new if old.get(name) != new.get(name)]
-            self.changes.append(SetupChange(event["first_run"], names))
-        self.simulator, self.setup = event["simulator"], new
+            message = (
+                f"The simulator has changed in {', '.join(names)}, from run {event['first_run']} on. If that changes "
+                "its results, the model mixes two solvers."
+            )
+            self.simulator_changes.append(Diagnostic("simulator_changed", message, (event["first_run"],)))
+        self.simulator, self.file_digests = event["simulator"], new
 
 
-def _output(name: str, value: Any) -> Any:
-    return value if isinstance(value, Field) else number(name, value)
+class Cache:
+    """What was computed from one snapshot of a ledger, kept for the next. It only saves time."""
+
+    def __init__(self) -> None:
+        self._latest: dict[str, tuple[object, Any]] = {}
+
+    def get(self, name: str, key: object, build: Callable[[], T]) -> T:
+        """The value of `build()`, which is called only if `key` differs from the last one for this `name`."""
+        if name not in self._latest or self._latest[name][0] != key:
+            self._latest[name] = (key, build())
+        return self._latest[name][1]

@@ -1,158 +1,185 @@
-"""Which run a campaign wants next."""
+"""Choosing a campaign's next run, or deciding to stop."""
 
-from typing import Any
+import contextlib
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
 from gpy_mufi.acquisition import NothingToProposeError, propose
-from gpy_mufi.acquisition.cost import affordable
+from gpy_mufi.acquisition.cost import Cost, affordable
+from gpy_mufi.campaign.cost_model import CostModel
+from gpy_mufi.campaign.failure_model import FailureModel
 from gpy_mufi.campaign.fits import Fits
+from gpy_mufi.campaign.initial_design import InitialDesign
 from gpy_mufi.campaign.journal import Event
-from gpy_mufi.campaign.ledger import Ledger, Run
-from gpy_mufi.campaign.opening import Opening
-from gpy_mufi.campaign.pricing import Pricing
-from gpy_mufi.campaign.steering import Steering
+from gpy_mufi.campaign.ledger import CUSTOM_COST, Cache, Ledger, Run
 from gpy_mufi.checks import MAX_RUNS
+from gpy_mufi.models.domain import Domain
 
-_SPARE_RUNS = 3  # a model is worth following once it has so many more runs than inputs
-_TRUSTED_PER_INPUT, _TRUSTED_LEVELS = 4, 3  # and its error estimate once it has so many for each, on so many levels
-_NUDGE = 0.01  # in the box: how far a check moves where no other mesh is to be had
-_OTHER_MESHES = (1.0, 0.85, 0.7, 0.55, 0.4, 0.2, 0.0)  # where in the range a check looks for one, the coarsest first
-_NEARBY_MESHES = (1.1, 1 / 1.1, 1.2, 1 / 1.2)  # without inputs, as factors on the suspect's
+_EXTRA_RUNS = 3  # a model can guide the search once it has this many more runs than inputs
+# With fewer runs for each input, or on fewer levels than an order needs, the estimated error is no reason to stop.
+_RUNS_PER_INPUT, _MIN_LEVELS = 4, 3
+# The candidates for a check on an outlier. They are close to it, so that a true feature shows in them too.
+_CHECK_POSITIONS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.2, 0.0)  # of the fidelities in the cube, at the same inputs
+_CHECK_STEP = 0.01  # of an input in the cube, on the same mesh
+_CHECK_FACTORS = (1.1, 1 / 1.1, 1.2, 1 / 1.2)  # on the mesh size, where there are no inputs
+_MANY_RUNS = 500  # smaller matrices are fastest on one thread, which also leaves the cores to the solver
+
+
+@contextlib.contextmanager
+def limit_threads(runs: int, spare_cores: int) -> Iterator[None]:
+    """Give torch as many threads as help with this many runs, and restore its setting afterwards."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if runs < _MANY_RUNS else max(1, min(before, spare_cores)))
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
 
 
 class Planner:
-    """The next event, from one snapshot of a ledger and nothing else, so that a resumed campaign repeats it."""
+    """Decides the next event from one snapshot of a ledger and nothing else, so that a resumed campaign repeats it.
 
-    def __init__(self, ledger: Ledger, pricing: Pricing, fits: Fits) -> None:
-        self.ledger, self.pricing, self.fits = ledger, pricing, fits
-        self.space, self.search = ledger.space, pricing.space
+    The runs come in this order: timing runs if the cost is learned, the initial design, space-filling runs until a
+    model can be fitted, and then the criterion's choice. A check on a suspected outlier comes before the criterion.
+    """
+
+    def __init__(self, ledger: Ledger, cost_function: Cost, cache: Cache) -> None:
+        self.ledger = ledger
+        self.domain = cache.get("domain", None, lambda: Domain(ledger.space))
         self.seed = (ledger.settings["seed"] * MAX_RUNS + len(ledger.runs)) % 2**62
-        self.steering = Steering(ledger, self.search)
-        self.opening = Opening(pricing, self.steering, self.seed)
+        self.fits = Fits(ledger, cache)
+        self.costs = CostModel(ledger, self.domain, cost_function, cache)
+        self.failures = FailureModel(ledger, self.domain)
+        self.design = InitialDesign(self.costs, self.failures, self.seed)
 
     def should_wait(self) -> bool:
-        """Whether the next run would be chosen blindly, so that it is better to wait for those under way."""
-        if self.pricing.law is None:
+        """Whether too little is known to choose a run, so that it is better to wait for those under way."""
+        if self.costs.cost is None:
             return True
         if self.ledger.plan is None and self.ledger.learns_cost:
-            return self.opening.timing() is None  # the design is made once the timings are in
-        return not self.ledger.plan and len(self.fits.done) < self.space.d + _SPARE_RUNS
+            return self.design.timing_run() is None  # the design is made once the timings are in
+        return not self.ledger.plan and len(self.fits.done) < self.domain.d + _EXTRA_RUNS
 
     def next_event(self) -> Event:
-        """A plan, an ask (without its holder), or a stop. Where the models have had a say, it names their suspects."""
-        self.ledger.check_names(self.ledger.outputs)
+        """A `plan`, an `ask` without its holder, or a `stop`. If models were fitted, it lists their outliers."""
+        if self.ledger.settings["cost"] == CUSTOM_COST and self.costs.cost is None:
+            raise ValueError("This campaign's cost is a function, which a journal cannot hold. Pass it to open.")
+        self.ledger.check_output_names(self.ledger.outputs)
         event = self._decide()
-        if self.fits.made or (event["event"] == "stop" and self.fits.possible):
-            return event | {"suspects": self.fits.suspects}
+        if self.fits.is_fitted or (event["event"] == "stop" and self.ledger.can_fit):
+            event["suspects"] = self.fits.outlier_ids
         return event
 
     def _decide(self) -> Event:
-        ledger, pricing = self.ledger, self.pricing
+        ledger, costs = self.ledger, self.costs
         if len(ledger.runs) >= (ledger.limits["max_runs"] or MAX_RUNS):
             return {"event": "stop", "reason": "max_runs"}
-        if not (pricing.left > 0 and affordable(pricing.cheapest, pricing.left)):
+        if not (costs.available > 0 and affordable(costs.cheapest, costs.available)):
             return {"event": "stop", "reason": "budget"}
-        if self._accurate_enough():
-            return self._check_of_a_suspect() or {"event": "stop", "reason": "tolerance"}
+        if self._meets_tolerance():
+            return self._outlier_check() or {"event": "stop", "reason": "tolerance"}
         if ledger.plan is None:
-            row = self.opening.timing()
-            if row is not None or pricing.law is None:
+            row = self.design.timing_run()
+            if row is not None or costs.cost is None:
                 return self._ask(row, "a timing, to learn the cost")
-            return {"event": "plan", "points": [self.space.point(row) for row in self.opening.design()]}
-        if (row := self._first_open(torch.from_numpy(self.space.rows(ledger.plan)))) is not None:
+            return {"event": "plan", "points": [ledger.space.point(row) for row in self.design.rows()]}
+        row = self._first_allowed(torch.from_numpy(ledger.space.rows(ledger.plan)))
+        if row is not None:
             return self._ask(row, "part of the initial design")
-        if not self.fits.possible:
-            return self._ask(self.opening.far_run(), "far from all others, as too few are done to fit")
-        return self._check_of_a_suspect() or self._best_run()
+        if not ledger.can_fit:
+            return self._ask(self.design.space_filling_run(), "a space-filling run, as too few are done to fit a model")
+        return self._outlier_check() or self._best_run()
 
-    def _first_open(self, X: Tensor) -> Tensor | None:
+    def _first_allowed(self, X: Tensor) -> Tensor | None:
         """The first row that is new, affordable and not too coarse."""
-        X = X[~self.steering.too_coarse(X) & self.pricing.allows(X)]
-        return next((row for row in X if not self.search.is_repeat(row[None], self.steering.taken)), None)
+        X = X[~self.failures.too_coarse(X) & self.costs.allows(X)]
+        return next((row for row in X if not self.domain.is_repeat(row[None], self.failures.tried_rows)), None)
 
     def _ask(self, row: Tensor | None, why: str) -> Event:
         if row is None:
             return self._stop()
-        cost, meshing = float(self.pricing.price(row[None])), float(self.pricing.meshing(row[None]))
-        event = {"event": "ask", "id": len(self.ledger.runs), "point": self.space.point(row), "why": why}
-        return event | {"cost": cost + meshing} | ({"meshing_cost": meshing} if meshing else {})
+        event: Event = {"event": "ask", "id": len(self.ledger.runs), "point": self.ledger.space.point(row), "why": why}
+        event["cost"] = float(self.costs.total(row[None]))
+        if meshing := float(self.costs.meshing(row[None])):
+            event["meshing_cost"] = meshing
+        return event
 
     def _stop(self) -> Event:
-        """No run is on offer: for want of money, or because even the dearest has been done."""
-        dearest = self.search.runs_at(torch.zeros(1, len(self.space.names), dtype=torch.float64))
-        done = not self.space.d and self.search.is_repeat(dearest, self.steering.taken)
-        exhausted = done or self.pricing.price(dearest) + self.pricing.meshing(dearest) <= self.pricing.left
-        return {"event": "stop", "reason": "exhausted" if exhausted else "budget"}
+        """No run is left to propose. The budget is the reason, unless the finest run is affordable or done."""
+        domain = self.domain
+        finest = domain.runs_at(torch.zeros(1, domain.d + domain.m, dtype=torch.float64))
+        is_done = not domain.d and domain.is_repeat(finest, self.failures.tried_rows)
+        is_exhausted = is_done or self.costs.total(finest) <= self.costs.available
+        return {"event": "stop", "reason": "exhausted" if is_exhausted else "budget"}
 
-    def _accurate_enough(self) -> bool:
-        tolerance, outputs = self.ledger.limits["tolerance"], self.ledger.outputs
-        if tolerance is None or outputs is None or not self._estimate_is_trusted():
+    def _meets_tolerance(self) -> bool:
+        tolerance, outputs, fits = self.ledger.limits["tolerance"], self.ledger.outputs, self.fits
+        if tolerance is None or outputs is None or not self._has_runs_to_estimate_error():
             return False
         if self.ledger.goal and not isinstance(tolerance, dict):
-            return all(self._is_settled(self.fits.answer(thorough), tolerance) for thorough in (False, True))
-        wanted: dict[str, Any] = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
-        return all(
-            self.fits.rmse[name] <= limit and not self.fits.models[name].convergence_diagnostics
-            for name, limit in wanted.items()
-        )
+            answers = (fits.answer(thorough) for thorough in (False, True))  # the slow one only if the quick one passes
+            return all(answer.std <= tolerance and answer.reliable for answer in answers)
+        limits = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
+        return all(fits.rmse[name] <= limits[name] and not fits.models[name].convergence_diagnostics for name in limits)
 
-    @staticmethod
-    def _is_settled(answer: Any, tolerance: float) -> bool:
-        return answer.std <= tolerance and answer.reliable
-
-    def _estimate_is_trusted(self) -> bool:
-        X, d = self.pricing.rows(self.fits.done), self.space.d
-        if len(X) < _TRUSTED_PER_INPUT * d + _SPARE_RUNS:
+    def _has_runs_to_estimate_error(self) -> bool:
+        if len(self.fits.done) < _RUNS_PER_INPUT * self.domain.d + _EXTRA_RUNS:
             return False
-        available = [_TRUSTED_LEVELS if c.levels is None else len(c.levels) for c in self.space.fidelities.values()]
-        return all(len(t.unique()) >= min(_TRUSTED_LEVELS, n) for t, n in zip(X.T[d:], available, strict=True))
+        for name, column in self.ledger.space.fidelities.items():
+            needed = _MIN_LEVELS if column.levels is None else min(_MIN_LEVELS, len(column.levels))
+            if len({run.point[name] for run in self.fits.done}) < needed:
+                return False
+        return True
 
-    def _check_of_a_suspect(self) -> Event | None:
-        """A cheap run that a true feature would show in too. Each suspect gets one, unless it is a check itself."""
-        for run in (self.ledger.runs[i] for i in self.fits.suspects if i not in self.ledger.checked):
-            if (row := self._first_open(self._near(run))) is not None:
-                return self._ask(row, f"a check on run {run.id}, which seems wrong") | {"checks": run.id}
+    def _outlier_check(self) -> Event | None:
+        """A cheap run near a suspected outlier. Each gets one such check, unless it is a check itself."""
+        for run_id in sorted(set(self.fits.outlier_ids) - self.ledger.checked):
+            row = self._first_allowed(self._rows_near(self.ledger.runs[run_id]))
+            if row is not None:
+                return {**self._ask(row, f"a check on run {run_id}, a suspected outlier"), "checks": run_id}
         return None
 
-    def _near(self, run: Run) -> Tensor:
+    def _rows_near(self, run: Run) -> Tensor:
         """The same inputs on other meshes, the cheapest first, and then the same mesh at inputs close by."""
-        search, d, row = self.search, self.space.d, self.pricing.rows([run])
+        domain, d, row = self.domain, self.domain.d, self.costs.rows([run])
         if not d:
-            return search.runs_at(search.to_cube(row * row.new_tensor(_NEARBY_MESHES)[:, None]).clamp(0, 1))
-        meshes = search.to_cube(row).repeat(len(_OTHER_MESHES), 1)
-        meshes[:, d:] = row.new_tensor(_OTHER_MESHES)[:, None]
-        X = torch.cat([search.runs_at(meshes), self.pricing.rows(self.fits.done)])
-        X[:, :d] = row[:, :d]
-        X = X[(self.pricing.price(X) + self.pricing.meshing(X)).argsort(stable=True)]
-        directions = torch.eye(d, d + search.m).to(row)
-        nudged = search.to_cube(row) + _NUDGE * torch.cat([directions, -directions])
-        X = torch.cat([X, search.runs_at(nudged.clamp(0, 1), row)])
-        return X[search.meets_constraints(X)]
+            return domain.runs_at(domain.to_cube(row * row.new_tensor(_CHECK_FACTORS)[:, None]).clamp(0, 1))
+        cube = domain.to_cube(row).repeat(len(_CHECK_POSITIONS), 1)
+        cube[:, d:] = row.new_tensor(_CHECK_POSITIONS)[:, None]
+        other_meshes = torch.cat([domain.runs_at(cube), self.costs.rows(self.fits.done)])
+        other_meshes[:, :d] = row[:, :d]
+        other_meshes = other_meshes[self.costs.total(other_meshes).argsort(stable=True)]
+        directions = torch.eye(d, d + domain.m).to(row)
+        moved = domain.to_cube(row) + _CHECK_STEP * torch.cat([directions, -directions])
+        X = torch.cat([other_meshes, domain.runs_at(moved.clamp(0, 1), row)])
+        return X[domain.meets_constraints(X)]
 
     def _best_run(self) -> Event:
-        steering, fits, pricing, pending = self.steering, self.fits, self.pricing, self.steering.pending()
-        options: dict[str, Any] = {"levels": self.space.levels, "X_pending": pending, "seed": self.seed}
-        options |= {"allowed": pricing.allows, "avoid": steering.avoided(), "success": steering.success()}
+        fits, costs, failures = self.fits, self.costs, self.failures
+        pending = failures.pending_rows()
         try:
             X = propose(
                 fits.model,
-                pricing.law,
+                costs.cost,
                 goal=fits.criterion,
-                meshing_cost=pricing.meshes,
-                budget=pricing.left,
-                **options,
+                levels=self.ledger.space.levels,
+                X_pending=pending,
+                budget=costs.available,
+                meshing_cost=costs.meshes,
+                avoid=failures.rows_to_avoid(),
+                allowed=costs.allows,
+                success=failures.success_weight if failures.has_failures else None,
+                seed=self.seed,
             )
         except NothingToProposeError:
             return self._stop()
-        if steering.ruled_out(X):  # nothing else is affordable
+        if failures.excludes(X):  # nothing else is affordable
             return self._stop()
         with torch.no_grad():
             fits.criterion.set_X_pending(pending)
             share = min(1.0, float(fits.criterion.reduction(X[None]) / fits.criterion.total().clamp_min(1e-300)))
-        what = (
-            "the doubt on the answer" if self.ledger.goal else f"the mean squared error of {' and '.join(fits.models)}"
-        )
+        what = "the answer's variance" if self.ledger.goal else f"the mean squared error of {' and '.join(fits.models)}"
         event = self._ask(X[0], f"the most gain for its cost: it should take {share:.1%} off {what}")
-        return event | {"rmse": fits.rmse, "fits": fits.states}
+        return {**event, "rmse": fits.rmse, "fits": fits.states}

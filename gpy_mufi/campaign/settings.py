@@ -1,83 +1,83 @@
-"""A campaign's settings: checked, and in the plain form that the journal stores."""
+"""A campaign's settings. Each `stored_` function checks an argument, and returns the form that the journal stores.
+
+A default is stored as None, which is also how it is read from an older journal that lacks the setting.
+"""
 
 import dataclasses
 import json
 import math
 from collections.abc import Mapping
+from os import PathLike
 from typing import Any
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
+from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger
-from gpy_mufi.checks import as_float, number, require_choice, whole
+from gpy_mufi.campaign.store import Store
+from gpy_mufi.checks import as_float, number, require_choice
 from gpy_mufi.designs import DESIGNS
 from gpy_mufi.simulators.results import COSTS
 from gpy_mufi.spaces.design_space import DesignSpace
-from gpy_mufi.spaces.goal import Goal
 
 Settings = dict[str, Any]
 
 
-def checked_settings(space: DesignSpace, cost: Cost, **given: Any) -> Settings:
-    """What stays fixed for the life of a campaign."""
-    require_choice("design", given["design"], DESIGNS)
-    for name in {*COSTS, "id"} & set(space.names):
-        raise ValueError(f"{name!r} stands for a run's own {name}, so no input or fidelity can have it. Rename it.")
-    outputs = _names("outputs", given["outputs"])
+def checked_settings(space: DesignSpace, settings: Settings) -> Settings:
+    """Check the settings against the space, and return them as they would be read back from a journal."""
+    require_choice("design", settings["design"], DESIGNS)
+    for name in space.names:
+        if name in (*COSTS, "id"):
+            raise ValueError(f"{name!r} stands for a run's own {name}, so no input or fidelity can have it. Rename it.")
+    outputs = settings["outputs"]
     if outputs is not None and len({*outputs, *space.names}) < len(outputs) + len(space.names):
         raise ValueError(f"outputs repeats a name, or uses that of an input or a fidelity: {outputs!r}.")
-    for name in ("learn_noise", "robust"):
-        if not isinstance(given[name], bool):
-            raise ValueError(f"{name} must be true or false, not {given[name]!r}.")
     if space.constraints:
         space.unit_sample(1024)  # which refuses constraints that leave no room
-    initial = given["initial_budget"]
-    settings = given | {
-        "cost": _cost(cost, len(space.fidelities)),
-        "outputs": outputs,
-        "constraints": [constraint.text for constraint in space.constraints] or None,
-        "goal": None if given["goal"] is None else Goal(given["goal"]).spec,
-        "log_outputs": _names("log_outputs", given["log_outputs"] or None),
-        "meshing_cost": _meshing_cost(given["meshing_cost"], len(space.fidelities)),
-        "robust": None if given["robust"] else False,  # a default is None, as it is in a journal that lacks the setting
-        "valid": _valid_ranges(given["valid"]),
-        "order": _orders(given["order"], list(space.fidelities)),
-        "initial_budget": None if initial is None else number("initial_budget", initial, positive=True),
-        "seed": whole("seed", given["seed"], 0),
-    }
     try:
-        return json.loads(
-            json.dumps({"inputs": space.input_specs, "fidelities": space.fidelity_specs} | settings, allow_nan=False)
-        )
+        return json.loads(json.dumps(settings, allow_nan=False))
     except (TypeError, ValueError) as error:
         raise ValueError(f"metadata must be plain data that JSON can hold: {error}") from None
 
 
-def _cost(cost: Cost, m: int) -> Any:
+def stored_flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool):
+        raise ValueError(f"{name} must be true or false, not {value!r}.")
+    return value
+
+
+def stored_budget(name: str, value: object) -> float | None:
+    return None if value is None else number(name, value, positive=True)
+
+
+def stored_cost(cost: Cost, m: int) -> Settings | str | None:
     if isinstance(cost, PowerLawCost):
         if len(cost.exponents) not in (1, m):
             raise ValueError(f"The cost has {len(cost.exponents)} exponents. Give one for each of the {m} fidelities.")
-        return dataclasses.asdict(cost) | {"exponents": cost.exponents * (m if len(cost.exponents) == 1 else 1)}
+        return {**dataclasses.asdict(cost), "exponents": cost.exponents * (m if len(cost.exponents) == 1 else 1)}
     if cost is not None and not callable(cost):
         raise ValueError(f"cost must be a PowerLawCost, a function of rows, or None to learn it, not {cost!r}.")
     return None if cost is None else CUSTOM_COST
 
 
-def _meshing_cost(cost: Any, m: int) -> Any:
+def stored_meshing_cost(cost: object, m: int) -> Settings | str | None:
     if cost is None or cost == 0:
         return None
     if not isinstance(cost, PowerLawCost) or not m:
         raise ValueError(f"meshing_cost must be a PowerLawCost of the fidelities, not {cost!r}.")
-    return _cost(cost, m)
+    return stored_cost(cost, m)
 
 
-def _names(what: str, given: Any) -> list[str] | None:
+def stored_names(what: str, given: object) -> list[str] | None:
+    if given is None:
+        return None
     names = [given] if isinstance(given, str) else given
-    if names is not None and not (isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names)):
+    if not (isinstance(names, list | tuple) and names and all(isinstance(name, str) for name in names)):
         raise ValueError(f"{what} must be a list of names, such as ['drag', 'lift'], not {given!r}.")
-    return names and list(names)
+    return list(names)
 
 
-def _orders(order: Any, names: list[str]) -> list[float | None]:
+def stored_orders(order: object, names: list[str]) -> list[float | None]:
+    """One order for each fidelity, with None for those to be learned."""
     order = order.tolist() if hasattr(order, "tolist") else order
     if isinstance(order, Mapping):
         for name in order:
@@ -89,8 +89,8 @@ def _orders(order: Any, names: list[str]) -> list[float | None]:
     return [None if value is None else number("order", value, positive=True) for value in orders]
 
 
-def _valid_ranges(valid: Any) -> dict[str, list[float | None]] | None:
-    """With None for an open end, because JSON has no infinity."""
+def stored_ranges(valid: object) -> dict[str, list[float | None]] | None:
+    """The valid ranges, with None for an open end because JSON has no infinity."""
     if not isinstance(valid, Mapping | None):
         raise ValueError(f"valid must map outputs to ranges, such as {{'drag': (0, 1)}}, not {valid!r}.")
     ranges = {}
@@ -103,6 +103,7 @@ def _valid_ranges(valid: Any) -> dict[str, list[float | None]] | None:
 
 
 def check_budgets(ledger: Ledger, cheapest: float) -> None:
+    """Refuse budgets that buy no run, or that contradict each other."""
     budget, initial = ledger.limits["budget"], ledger.settings["initial_budget"]
     for name, value in (("budget", budget), ("initial_budget", initial)):
         if value is not None and not affordable(cheapest, value):
@@ -111,26 +112,40 @@ def check_budgets(ledger: Ledger, cheapest: float) -> None:
         raise ValueError(f"initial_budget, {initial:g}, is above the budget, {budget:g}. Lower it.")
 
 
-def check_same(ledger: Ledger, settings: Settings, path: Any) -> None:
-    """Refuse settings that are not those of the campaign in a folder."""
+def record_changes(store: Store, settings: Settings) -> None:
+    """Record the settings that have changed since the campaign in a folder was last built, and may change."""
+
+    def settings_event(ledger: Ledger) -> Event | None:
+        changed = {name: settings[name] for name in CHANGEABLE if settings[name] != ledger.settings.get(name)}
+        return {"event": "settings", "settings": changed} if changed else None
+
+    def outputs_event(ledger: Ledger) -> Event | None:
+        # None means all outputs of the first result, so it changes nothing once there is one.
+        outputs = settings["outputs"]
+        is_changed = outputs != ledger.outputs and (outputs or not ledger.with_status("done"))
+        return {"event": "outputs", "outputs": outputs} if is_changed else None
+
+    store.record(settings_event)
+    store.record(outputs_event)
+
+
+def check_same_campaign(ledger: Ledger, settings: Settings, path: str | PathLike[str]) -> None:
+    """Refuse settings that are not those of the campaign in a folder, other than those that may change."""
     known, wanted = ledger.outputs, settings["outputs"]
-    found = _differences(
-        ledger.settings, settings | {name: ledger.settings.get(name) for name in ("outputs", *CHANGEABLE)}
-    )
-    if wanted and ledger.having("done") and not set(wanted) <= set(known or ()):
+    changeable = {name: ledger.settings.get(name) for name in ("outputs", *CHANGEABLE)}
+    found = _differences(ledger.settings, settings | changeable)
+    if wanted and ledger.with_status("done") and not set(wanted) <= set(known or ()):
         found.append(f"outputs is {known} in the journal and can only be narrowed, but is {wanted} here")
     if found:
         raise ValueError(f"{path} holds another campaign: {'; '.join(found)}. Restore that, or use a new folder.")
 
 
-def _differences(stored: Any, given: Any, key: str = "") -> list[str]:
+def _differences(stored: object, given: object, key: str = "") -> list[str]:
     """Each place where two sets of settings disagree, in words."""
     if isinstance(stored, dict) and isinstance(given, dict):
-        found = [
-            line
-            for name in stored | given
-            for line in _differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
-        ]
+        found = []
+        for name in stored | given:
+            found += _differences(stored.get(name), given.get(name), f"{key}.{name}".lstrip("."))
         if found or key not in ("inputs", "fidelities"):
             return found
         stored, given = list(stored), list(given)  # their order is that of the columns

@@ -1,14 +1,16 @@
-"""Where a campaign stands."""
+"""What a campaign reports about itself: its status, and the table of its runs."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-from gpy_mufi.campaign.ledger import Run, SetupChange
-from gpy_mufi.diagnostics import Diagnostic, Remedies
+from gpy_mufi.campaign.ledger import Ledger, Run
+from gpy_mufi.diagnostics import Diagnostic, Remedies, describe_all
 from gpy_mufi.spaces.design_space import describe_point
 
 if TYPE_CHECKING:
     from gpy_mufi.acquisition.answer import Answer
+    from gpy_mufi.campaign.campaign import Campaign
+    from gpy_mufi.campaign.fits import Fits
 
 REMEDIES: Remedies = {
     "outlier": (
@@ -34,22 +36,33 @@ STOPS = {
 
 @dataclass(frozen=True)
 class Status:
-    """A campaign at one moment. Print it for a summary.
+    """A campaign at one moment, as `Campaign.status` and `Campaign.run` return it. Print it for a summary.
 
     Attributes:
         budget: What may be spent.
         spent: The cost of all runs, with what is reserved for those pending.
-        done, failed, pending: Numbers of runs.
-        rmse: Each output's estimated RMSE at t = 0. It is empty until there is a model.
-        warnings: Why the exact solution may be a guess, and which runs are set aside.
+        done, failed, pending: The numbers of runs.
+        rmse: Each output's estimated root mean squared error at t = 0. It is empty until there is a model.
+        warnings: The `diagnostics` as text, each with its remedy.
         stop_reason: `budget`, `max_runs`, `tolerance` or `exhausted`, or None if the campaign can go on.
         last_run: The latest run.
         last_failure: The latest run that failed.
-        answer: To the goal, if there is one.
-        log_outputs: Those whose `rmse` is of their logarithm, and so a share of their value.
-        unit: Of the budget: `s` if the cost is learned from run times, and empty if it is the given cost's.
+        answer: The answer to the goal, if there is one.
+        log_outputs: The outputs whose `rmse` is that of their logarithm, and so a relative error.
+        unit: The budget's unit: `s` if the cost is learned from run times, and otherwise empty.
         simulator: What was run, if the campaign ran it itself.
-        diagnostics: The `warnings` as data.
+        diagnostics: Why the exact solution or the answer may be unreliable, which runs are outliers, and whether the
+            simulator has changed. Their `runs` are the ids of runs.
+
+    Example:
+        >>> from gpy_mufi import Campaign, PowerLawCost
+        >>> campaign = Campaign({"x": (0, 1)}, {"h": (0.25, 1)}, cost=PowerLawCost(2.0), budget=30)
+        >>> campaign.fail(campaign.ask(), "the mesher crashed", cost=2)
+        >>> print(campaign.status())
+        Runs: 0 done, 1 failed, 0 pending
+        Spent: 2 of a budget of 30
+        Last run: 0, at x = ..., h = ...; chosen as part of the initial design
+        Last failure: run 0: the mesher crashed
     """
 
     budget: float
@@ -69,7 +82,8 @@ class Status:
     diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
 
     def __str__(self) -> str:
-        lines = [str(self.answer)] * (self.answer is not None) + [f"Warning: {warning}" for warning in self.warnings]
+        lines = [] if self.answer is None else [str(self.answer)]
+        lines += [f"Warning: {warning}" for warning in self.warnings]
         lines.append(f"Runs: {self.done} done, {self.failed} failed, {self.pending} pending")
         lines.append(f"Spent: {self.spent:.6g} of a budget of {self.budget:.6g} {self.unit}".rstrip())
         for name, value in self.rmse.items():
@@ -84,9 +98,43 @@ class Status:
         return "\n".join(lines)
 
 
-def change_diagnostic(change: SetupChange) -> Diagnostic:
-    message = (
-        f"The simulator has changed in {', '.join(change.names)}, from run {change.first_run} on. If that changes its "
-        "results, the model mixes two solvers."
+def make_status(ledger: Ledger, fits: "Fits | None") -> Status:
+    """The status of a snapshot, with its models if it has enough runs for them."""
+    diagnostics = (fits.diagnostics if fits else []) + ledger.simulator_changes
+    answer = None
+    if fits and ledger.goal:
+        try:
+            answer = fits.answer()
+            diagnostics += answer.diagnostics
+        except ValueError as error:
+            diagnostics.append(Diagnostic("invalid_goal", str(error), severity="unreliable"))
+    diagnostics = list(dict.fromkeys(diagnostics))  # the answer repeats some of the models'
+    failed = ledger.with_status("failed")
+    return Status(
+        budget=ledger.limits["budget"],
+        spent=ledger.spent,
+        done=len(ledger.with_status("done")),
+        failed=len(failed),
+        pending=len(ledger.with_status("pending")),
+        rmse=fits.rmse if fits else {},
+        warnings=describe_all(diagnostics, REMEDIES),
+        stop_reason=ledger.stop_reason,
+        last_run=ledger.runs[-1] if ledger.runs else None,
+        last_failure=failed[-1] if failed else None,
+        answer=answer,
+        log_outputs=tuple(ledger.log_outputs),
+        unit="s" if ledger.learns_cost else "",
+        simulator=ledger.simulator or (ledger.settings["metadata"] or {}).get("problem"),
+        diagnostics=diagnostics,
     )
-    return Diagnostic("simulator_changed", message, (change.first_run,))
+
+
+def run_columns(campaign: "Campaign") -> dict[str, list[Any]]:
+    """All runs as named columns. A column such as `status` becomes `run_status` if the user has taken its name."""
+    runs = campaign.runs
+    values = {name: [run.point[name] for run in runs] for name in campaign.inputs + campaign.fidelities}
+    values.update({name: [run.outputs.get(name) for run in runs] for name in campaign.outputs})
+    columns = {"run_id" if "id" in values else "id": [run.id for run in runs], **values}
+    for name in ("status", "cost", "seconds", "reason", "suspect"):
+        columns[f"run_{name}" if name in values else name] = [getattr(run, name) for run in runs]
+    return columns

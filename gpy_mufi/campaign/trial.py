@@ -1,4 +1,4 @@
-"""One cheap run outside any campaign, to see that the simulator works."""
+"""One cheap run that is not recorded, to check that the simulator works."""
 
 import shlex
 import time
@@ -17,7 +17,7 @@ from gpy_mufi.spaces.design_space import Point, describe_point
 
 @dataclass
 class Trial:
-    """What `Campaign.check` saw. Print it to read it.
+    """The result of `Campaign.check`. Print it for a summary.
 
     Attributes:
         point: Where the run was made.
@@ -25,7 +25,7 @@ class Trial:
         outputs: The results by name.
         seconds: How long the run took.
         failure: Why it gave no result, or None.
-        diagnostics: On placeholders that look mistyped or are never used.
+        diagnostics: Warnings about placeholders that look mistyped or are never used.
         folder: A command's files and logs.
     """
 
@@ -49,23 +49,24 @@ class Trial:
         lines.append(f"It {'failed after' if self.failure else 'took'} {self.seconds:.3g} s.")
         if self.folder is not None:
             lines.append(f"Its files are in {self.folder}")
-        return "\n".join(lines + [f"Warning: {message}" for message in self.doubts])
+        return "\n".join(lines + [f"Warning: {message}" for message in self.diagnostics])
 
 
-def try_once(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
-    trial, space, start = Trial(point), ledger.space, time.perf_counter()
+def run_trial(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
+    """Run the simulator once, and check its result as the campaign would."""
+    trial, start = Trial(point), time.perf_counter()
 
-    def note(arguments: Sequence[str], seconds: float, status: int | None) -> None:
+    def record_step(arguments: Sequence[str], seconds: float, status: int | None) -> None:
         trial.steps.append((list(arguments), seconds, status))
 
     try:
         if isinstance(simulate, Command):
-            trial.diagnostics = simulate.diagnostics(space.names)
-            answer, trial.folder, *_ = simulate.execute(point, mesh=ledger.mesh_fidelities, on_step=note)
+            trial.diagnostics = simulate.diagnostics(ledger.space.names)
+            answer, trial.folder, *_ = simulate.execute(point, mesh=ledger.mesh_fidelities, on_step=record_step)
         else:
             answer = simulate(**point)
         trial.outputs = interpret(answer, point, ledger.expected).outputs
-        ledger.check_names(list(trial.outputs))
+        ledger.check_output_names(list(trial.outputs))
     except (SimulatorError, ValueError) as error:
         trial.failure = str(error)
     except Exception as error:

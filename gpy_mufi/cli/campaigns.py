@@ -10,7 +10,7 @@ from typing import Any
 
 from gpy_mufi.campaign import Campaign
 from gpy_mufi.campaign.journal import FILE_NAME
-from gpy_mufi.campaign.listing import run_columns
+from gpy_mufi.campaign.status import run_columns
 from gpy_mufi.checks import require_choice
 from gpy_mufi.cli.remedies import CAMPAIGN_REMEDIES
 from gpy_mufi.diagnostics import with_remedies

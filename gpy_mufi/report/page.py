@@ -11,8 +11,7 @@ import jinja2
 
 from gpy_mufi import __version__
 from gpy_mufi.campaign import Campaign
-from gpy_mufi.campaign.listing import run_columns
-from gpy_mufi.campaign.status import Status
+from gpy_mufi.campaign.status import Status, run_columns
 from gpy_mufi.diagnostics import Diagnostic, Remedies, describe_all
 from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.outputs import output_models

@@ -109,7 +109,7 @@ def test_a_result_that_the_campaign_died_before_recording_is_not_paid_for_again(
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr("gpy_mufi.campaign.bookkeeping.Bookkeeper.settle", die)
+        patch.setattr("gpy_mufi.campaign.recorder.Recorder.record_outcome", die)
         with pytest.raises(KeyboardInterrupt):
             small_campaign(path=tmp_path, max_runs=1).run(lambda **point: calls.append(point) or 1.5)
     Campaign.open(tmp_path).run(lambda **point: calls.append(point) or 2.5)
@@ -209,7 +209,7 @@ def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
 
 def test_a_whole_last_line_that_was_edited_badly_is_not_taken_for_a_torn_one(tmp_path):
     (tmp_path / "journal.jsonl").write_bytes(STORED.read_bytes().rstrip()[:-1] + b",}\n")
-    with pytest.raises(ValueError, match="Mend the line"):
+    with pytest.raises(ValueError, match="Fix the line"):
         Campaign.open(tmp_path)
 
 
