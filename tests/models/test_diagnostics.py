@@ -41,7 +41,7 @@ def test_what_makes_the_exact_solution_a_guess(sizes, outputs, diverging, kinds)
 
 def test_repeats_conflict_only_beyond_rounding():
     X = tensor([[0.5], [0.25], [0.5], [0.25], [0.1]])
-    y = 1e3 + tensor([0, 100, 1e-5, 101, 50])
+    y = 1e6 + tensor([0, 100, 1e-5, 101, 50])
     found = check_repeats(X, y, [10, 11, 12, 13, 14], list("abcde"), "drag")
     assert facts(found) == [("conflicting_repeats", (11, 13), "drag", "warning")]
     assert "b and d." in found[0].message

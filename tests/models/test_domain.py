@@ -69,3 +69,9 @@ def test_the_cheapest_row_is_the_nearest_allowed_to_the_centre():
 def test_nearest_agrees_with_a_search():
     grid, values = torch.rand(9).sort().values, torch.rand(100)
     assert nearest(values, grid).equal((values[:, None] - grid).abs().argmin(1))
+
+
+def test_a_vector_is_one_point_of_several_inputs_or_several_points_of_one(domain):
+    assert domain.prediction_rows([3.0, 10.0], [0.4, 0.2]).tolist() == [[0.4, 3.0, 10.0], [0.2, 3.0, 10.0]]
+    with pytest.raises(ValueError, match="must be n x 2"):
+        domain.prediction_rows([3.0, 10.0, 0.4], None)

@@ -52,7 +52,7 @@ def test_arrays_are_elementwise():
         ("sqr(a)", "Did you mean 'sqrt'"),
         ("sqrt(a, a)", "one number"),
         ("lamda", "Did you mean 'lambda'"),
-        ("2 * metal", "no number"),
+        ("2 * metal", "not a number"),
         (3, "is a text"),
     ],
 )
@@ -72,6 +72,6 @@ def test_inequalities():
 
 
 @pytest.mark.parametrize("text", ["a", "a == 1", "a =< 1", "a <", None])
-def test_what_is_no_inequality(text):
-    with pytest.raises(ValueError, match="no inequality"):
+def test_what_is_not_an_inequality(text):
+    with pytest.raises(ValueError, match="not an inequality"):
         Inequality(text)
