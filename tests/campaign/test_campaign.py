@@ -17,9 +17,9 @@ def test_a_campaign_learns_the_exact_solution_within_its_budget():
     campaign = small_campaign(budget=80)
     status = campaign.run(solver)
     mean, std = campaign.model.predict(GRID)
-    miss = (mean - (3 * GRID).sin()).abs()
-    assert miss.max() < 0.1 * 0.4 * 0.25**2  # a tenth of the finest mesh's error
-    assert (miss < 2 * std).double().mean() >= 0.9
+    error = (mean - (3 * GRID).sin()).abs()
+    assert error.max() < 0.1 * 0.4 * 0.25**2  # a tenth of the finest mesh's error
+    assert (error < 2 * std).double().mean() >= 0.9
     assert 79 < sum(run.point["h"] ** -2 for run in campaign.runs) == pytest.approx(campaign.spent)
     assert campaign.spent <= 80 + 1e-9
     assert len({tuple(run.point.values()) for run in campaign.runs}) == len(campaign.runs)
@@ -205,7 +205,7 @@ def test_an_added_run_stays_as_it_was_replaced(result):
 
 @pytest.mark.parametrize("cost", [None, PowerLawCost(1.0, scale="learned")], ids=["all", "scale"])
 @pytest.mark.parametrize("seed", range(3))
-def test_a_growth_that_start_up_time_hides_does_not_burst_the_budget(cost, seed):
+def test_a_growth_that_start_up_time_hides_does_not_break_the_budget(cost, seed):
     random = np.random.default_rng(seed)
 
     def simulate(x, h):

@@ -32,7 +32,7 @@ def test_a_failure_is_recorded_and_charged_and_the_campaign_goes_on(misbehave, r
     assert campaign.spent == pytest.approx(sum(run.point["h"] ** -2 for run in campaign.runs))
 
 
-def test_it_steers_away_from_a_fifth_of_the_box_that_fails():
+def test_it_keeps_away_from_a_fifth_of_the_box_that_fails():
     campaign = Campaign({"x": (0, 1), "z": (0, 1)}, {"h": (0.4, 1)}, cost=PowerLawCost(2.0), budget=80)
     campaign.run(lambda x, z, h: math.nan if x < 0.2 else solver(x, h) * math.cos(z))
     assert 0 < sum(run.cost for run in campaign.runs if run.status == "failed") <= 20
@@ -40,7 +40,7 @@ def test_it_steers_away_from_a_fifth_of_the_box_that_fails():
 
 
 @pytest.mark.parametrize("workers", [1, 3])
-def test_failure_from_the_start_stops_early_with_the_error_and_can_be_mended(workers):
+def test_failure_from_the_start_stops_early_with_the_error_and_can_be_fixed(workers):
     def broken(x, h):
         raise RuntimeError("no licence")
 
@@ -71,9 +71,9 @@ def test_workers_overlap_and_a_slow_run_holds_up_no_other():
 
 def test_run_takes_over_pending_runs_but_not_those_that_the_user_keeps():
     campaign = small_campaign(max_runs=4)
-    loose, kept = campaign.ask(), campaign.ask(keep=True)
+    free, kept = campaign.ask(), campaign.ask(keep=True)
     campaign.run(solver)
-    assert (loose.status, kept.status) == ("done", "pending")
+    assert (free.status, kept.status) == ("done", "pending")
 
 
 def test_a_process_pool():
@@ -114,7 +114,7 @@ def test_listed_meshes_that_failed_in_a_broken_set_up_are_run_again():
     assert campaign.run(lambda h: 3 + h**2).done == 3
 
 
-def test_an_outage_leaves_no_region_to_steer_round():
+def test_an_outage_leaves_no_region_to_avoid():
     campaign = small_campaign(budget=150, initial_budget=50)  # so that the outage lies within the design
     with pytest.raises(SimulatorError, match="last 12 runs"):
         campaign.run(lambda x, h: math.nan if len(campaign.runs) > 2 else solver(x, h))
@@ -123,7 +123,7 @@ def test_an_outage_leaves_no_region_to_steer_round():
     assert all(point in [run.point for run in campaign.runs if run.status == "done"] for point in lost)
 
 
-def test_a_mesher_with_few_meshes_is_led_on_to_its_finest():
+def test_a_mesher_with_few_meshes_is_run_down_to_its_finest():
     def snapping(h):
         h = 2.0 ** round(math.log2(h))
         return {"y": 1 + h**2, "h": h}

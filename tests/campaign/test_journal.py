@@ -17,7 +17,7 @@ FORMAT = Path(__file__).parents[2] / "docs" / "journal.md"
 STORED = Path(__file__).parents[1] / "data" / "journal-format-1.jsonl"
 
 
-def story(campaign):
+def run_records(campaign):
     return [(run.point, run.status, run.outputs, run.cost) for run in campaign.runs]
 
 
@@ -32,7 +32,7 @@ def test_a_campaign_reopened_at_every_step_chooses_the_same_runs(whole, tmp_path
     small_campaign(path=tmp_path)
     while run := Campaign.open(tmp_path).ask():
         Campaign.open(tmp_path).tell(run.id, solver(**run.point))
-    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert run_records(Campaign.open(tmp_path)) == run_records(whole)
 
 
 def test_a_replaced_result_leaves_no_trace_in_the_model(tmp_path):
@@ -65,7 +65,7 @@ def test_looking_at_a_campaign_does_not_change_its_course(whole):
     while run := campaign.ask():
         campaign.tell(run, solver(**run.point))
         campaign.status()
-    assert story(campaign) == story(whole)
+    assert run_records(campaign) == run_records(whole)
 
 
 @pytest.mark.parametrize("share", [0.01, 0.2, 0.45, 0.7, 0.95])
@@ -74,7 +74,7 @@ def test_a_journal_cut_at_any_byte_carries_on_to_the_same_end(whole, tmp_path, s
     kept, calls = data[: int(share * len(data))], []
     (tmp_path / "journal.jsonl").write_bytes(kept)
     small_campaign(path=tmp_path).run(lambda **point: calls.append(point) or solver(**point))
-    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert run_records(Campaign.open(tmp_path)) == run_records(whole)
     assert len(calls) == len(whole.runs) - kept.rpartition(b"\n")[0].count(b'"event": "done"')
 
 
@@ -98,7 +98,7 @@ def test_kill_9_loses_nothing_and_repeats_only_the_run_in_flight(whole, tmp_path
             process.kill()
     done = [run.point for run in Campaign.open(tmp_path).runs if run.status == "done"]
     small_campaign(path=tmp_path).run(lambda **point: None if point in done else solver(**point))
-    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert run_records(Campaign.open(tmp_path)) == run_records(whole)
     assert len(lines(tmp_path / "calls")) - len(done) <= 2
 
 
@@ -131,7 +131,7 @@ def test_a_full_disk_leaves_a_journal_that_resumes(whole, tmp_path):
     assert "Make room" in python("-B", "-c", _FULL, tmp_path, stderr=subprocess.PIPE).communicate()[1]
     assert 0 < len([json.loads(line) for line in lines(tmp_path / "journal.jsonl")]) < 15
     Campaign.open(tmp_path).run(solver)
-    assert story(Campaign.open(tmp_path)) == story(whole)
+    assert run_records(Campaign.open(tmp_path)) == run_records(whole)
 
 
 _SHARING = """
@@ -162,7 +162,7 @@ def test_the_budget_can_be_raised_and_a_contradiction_is_named(whole, tmp_path):
         with pytest.raises(ValueError, match=cause):
             small_campaign(path=tmp_path, **options)
     small_campaign(path=tmp_path, budget=30).run(solver)
-    assert story(Campaign.open(tmp_path))[: len(whole.runs)] == story(whole)
+    assert run_records(Campaign.open(tmp_path))[: len(whole.runs)] == run_records(whole)
     assert 29 < Campaign.open(tmp_path).spent <= 30 + 1e-9
 
 
