@@ -1,4 +1,4 @@
-"""Where to run next, for which goal, and what a run costs."""
+"""Acquisition functions, the search for the next runs, and the cost of a run."""
 
 from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.cost import PowerLawCost

@@ -2,34 +2,46 @@
 
 import math
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from gpy_mufi.diagnostics import Diagnostic, unreliable
 from gpy_mufi.models.distribution import half_width
+from gpy_mufi.spaces.design_space import Point
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What the exact solution says of a goal, with the discretisation error inside the error bar. Print it to read it.
+    """The estimate of a goal's quantity for the exact solution. Its uncertainty includes the discretisation error.
+
+    `Campaign.answer` and the `answer` method of each goal's acquisition function return one. Print it for a sentence.
 
     Attributes:
         question: The goal in words.
-        value: The optimum's value, the mean or the probability.
-        std: Its standard deviation.
-        point: For an optimum, the inputs by name. Otherwise None.
+        value: The optimal value, the mean or the probability.
+        std: Its posterior standard deviation.
+        point: For an optimum, the recommended inputs by name. Otherwise None.
         warnings: Why the answer may not hold.
-        draws: From the posterior of the truth. An optimum has two rows: the true optimum, and the truth at `point`.
-        reliable: False if the runs do not settle it, so that it is a guess whatever its deviation.
+        draws: Posterior draws of the true value. An optimum has two rows of them: the true optimum, and the true value
+            at `point`.
+        reliable: False if the runs do not determine the answer, so that it is a guess whatever `std` says.
         diagnostics: The `warnings` as data.
+
+    Example:
+        >>> import torch
+        >>> from gpy_mufi import LogMeanReduction, fit_surrogate
+        >>> X = torch.cartesian_prod(torch.linspace(0, 1, 5), torch.tensor([0.25, 0.5, 1.0]))  # columns x and h
+        >>> answer = LogMeanReduction(fit_surrogate(X, X[:, 0] ** 2 + 0.3 * X[:, 1] ** 2)).answer()
+        >>> low, high = answer.interval(0.95)
+        >>> answer.question, round(answer.value, 2), low < 1 / 3 < high
+        ('The mean of y', 0.33, True)
     """
 
     question: str
     value: float
     std: float
-    point: dict[str, Any] | None
+    point: Point | None
     warnings: list[str]
     draws: Tensor = field(repr=False, compare=False)
     reliable: bool = True
@@ -41,8 +53,8 @@ class Answer:
         return replace(self, diagnostics=diagnostics, warnings=warnings, reliable=not unreliable(diagnostics))
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The ends of the interval that holds the truth with probability `level`."""
-        half_width(level)  # which refuses a level that is no probability
+        """The lower and upper end of the central credible interval at `level`. It always contains `value`."""
+        half_width(level)  # raises unless the level is between 0 and 1
         ends = torch.atleast_2d(self.draws).nanquantile(self.draws.new_tensor([1 - level, 1 + level]) / 2, dim=1)
         return min(float(ends[0].min()), self.value), max(float(ends[1].max()), self.value)
 
@@ -50,21 +62,14 @@ class Answer:
         value, low, high = (rounded(number, self.std) for number in (self.value, *self.interval()))
         text = f"{self.question} is {value}, and lies between {low} and {high} with 95% probability"
         if self.point:
-            text += ". It is at " + ", ".join(
-                f"{k} = {v if isinstance(v, str) else f'{v:.6g}'}" for k, v in self.point.items()
-            )
+            values = {name: value if isinstance(value, str) else f"{value:.6g}" for name, value in self.point.items()}
+            text += ". It is at " + ", ".join(f"{name} = {value}" for name, value in values.items())
         return text + "."
 
 
 def rounded(value: float, error: float) -> str:
-    """With the digits that its error leaves meaningful."""
+    """Format a value down to the second significant digit of its error."""
     if not (0 < error < math.inf and math.isfinite(value) and value):
         return f"{value:.3g}"
     digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
     return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
-
-
-def with_integration_error(draws: Tensor, replicates: Tensor) -> Tensor:
-    """Draws that are also blurred by the error of averaging over points, as independent `replicates` show it."""
-    normals = torch.randn(len(draws) // 2, dtype=torch.float64, generator=torch.Generator().manual_seed(1)).to(draws)
-    return draws + torch.cat([normals, -normals]) * replicates.std() / math.sqrt(len(replicates))

@@ -1,4 +1,4 @@
-"""What a run costs."""
+"""The cost of a run."""
 
 import itertools
 import math
@@ -10,33 +10,49 @@ import numpy as np
 import torch
 from botorch.models.deterministic import GenericDeterministicModel
 from botorch.models.model import Model
+from botorch.posteriors import Posterior
 from scipy.optimize import least_squares
 from torch import Tensor
 
 from gpy_mufi.checks import number
-from gpy_mufi.models.arrays import as_float64, column_names_of, select_columns
+from gpy_mufi.models.arrays import Array, Data, as_float64, as_numpy, column_names_of, select_columns
 from gpy_mufi.models.domain import Domain
 
-_MOST_EXPONENT = 8.0  # a direct solver in three dimensions, stepped in time, stays below this
-_JITTER = 0.2  # a time further off than this share counts less, as an outlier
-_FAINT = 1e-4
+BUDGET_ROUNDING = 1e-13  # the relative excess over a budget that counts as rounding
+_MAX_EXPONENT = 8.0  # a direct solver in three dimensions, stepped in time, stays below this
+_TIMING_NOISE = 0.2  # a run time whose relative residual is larger is down-weighted as an outlier
+_RIDGE = 1e-4  # a penalty so weak that it only settles what the run times leave open
 
 
 @dataclass(frozen=True, init=False)
 class PowerLawCost:
-    """The cost of a run from its fidelities: `overhead + scale · Π_j t_j^(−exponents_j)`.
+    """The cost of a run as a power law in its fidelities.
+
+        C(t) = overhead + scale · Π_j t_j^(−exponents_j)
+
+    A solver whose time is proportional to the number of cells of a two-dimensional mesh has the exponent 2. This is
+    accepted wherever the package takes a `cost`, and wherever BoTorch takes a cost model.
 
     Args:
-        exponents: One number for all fidelities, or one for each.
-        scale: The cost at t = 1, without the overhead. `"learned"` has a campaign learn both from run times.
-        overhead: What every run costs on top.
+        exponents: One number for all fidelities, or one for each. They are 0 or more.
+        scale: The cost at t = 1, without the overhead. With `"learned"`, a campaign fits the scale and the overhead to
+            its run times.
+        overhead: A fixed cost of every run.
+
+    Example:
+        >>> from gpy_mufi import PowerLawCost
+        >>> PowerLawCost([2, 1], scale=3, overhead=5)([[0.5, 0.1], [1.0, 1.0]])
+        tensor([125.,   8.], dtype=torch.float64)
+        >>> fitted = PowerLawCost.fit([1.0, 0.5, 0.25, 0.125], [3.0, 10.0, 66.0, 514.0])
+        >>> round(fitted.exponents[0], 2), round(fitted.scale, 2), round(fitted.overhead, 2)
+        (3.0, 1.0, 2.0)
     """
 
     exponents: tuple[float, ...]
     scale: float | None
     overhead: float
 
-    def __init__(self, exponents: Any, scale: float | Literal["learned"] | None = 1.0, overhead: float = 0.0) -> None:
+    def __init__(self, exponents: Array, scale: float | Literal["learned"] | None = 1.0, overhead: float = 0.0) -> None:
         powers = as_float64("exponents", exponents).flatten()
         if (powers < 0).any():
             raise ValueError(f"exponents must be 0 or more, not {powers.tolist()}: a cost of t^-2 has the exponent 2.")
@@ -45,29 +61,26 @@ class PowerLawCost:
             raise ValueError("A learned scale comes with a learned overhead. Leave overhead out.")
         if not ((size is None or size > 0) and 0 <= overhead < math.inf):
             raise ValueError(f"A cost must be positive: scale above 0, overhead 0 or more, not {scale} and {overhead}.")
-        for name, value in (
-            ("exponents", tuple(powers.tolist())),
-            ("scale", size),
-            ("overhead", float(overhead)),
-        ):
-            object.__setattr__(self, name, value)
+        vars(self).update(exponents=tuple(powers.tolist()), scale=size, overhead=float(overhead))  # it is frozen
 
-    def __call__(self, t: Any) -> Tensor:
+    def __call__(self, t: Data) -> Tensor:
         """The cost at `... x m` fidelities, without the inputs, of shape `...`.
 
-        With one exponent, a vector is so many runs, as in `fit`.
+        With one exponent, a vector holds the fidelities of several runs, as in `fit`.
         """
         if self.scale is None:
             raise ValueError("This cost's scale is to be learned. Give it to a campaign, or use PowerLawCost.fit.")
-        t = as_float64("t", select_columns("t", t, vars(self).get("_names") or ()))
-        t = t[..., None] if t.dim() == 0 or (t.dim() == 1 and len(self.exponents) == 1) else t
-        if len(self.exponents) not in (1, t.shape[-1]):
-            raise ValueError(f"The cost has {len(self.exponents)} exponents, but there are {t.shape[-1]} fidelities.")
-        if (t < 0).any():
+        sizes = as_float64("t", select_columns("t", t, vars(self).get("_names") or ()))
+        if sizes.dim() == 0 or (sizes.dim() == 1 and len(self.exponents) == 1):
+            sizes = sizes[..., None]
+        m = sizes.shape[-1]
+        if len(self.exponents) not in (1, m):
+            raise ValueError(f"The cost has {len(self.exponents)} exponents, but there are {m} fidelities.")
+        if (sizes < 0).any():
             raise ValueError("A fidelity is negative, so it has no cost. Fidelities are sizes such as a mesh width.")
-        exponents = t.new_tensor(self.exponents)
-        powers = (t.masked_fill(t == 0, 1.0) ** -exponents).prod(-1)  # at 0 itself the gradient would be NaN
-        return self.overhead + self.scale * powers.masked_fill(((t == 0) & (exponents > 0)).any(-1), math.inf)
+        exponents, is_zero = sizes.new_tensor(self.exponents), sizes == 0
+        powers = (sizes.masked_fill(is_zero, 1.0) ** -exponents).prod(-1)  # at 0 itself the gradient would be NaN
+        return self.overhead + self.scale * powers.masked_fill((is_zero & (exponents > 0)).any(-1), math.inf)
 
     def as_model(self, fidelity_features: Sequence[int] | None = None) -> Model:
         """A BoTorch cost model of whole rows. By default the fidelities are the last columns, one for each exponent."""
@@ -76,48 +89,53 @@ class PowerLawCost:
 
     @property
     def num_outputs(self) -> int:
+        """1, as for any BoTorch cost model."""
         return 1
 
-    def posterior(self, X: Tensor, **options: Any) -> Any:
-        """That of `as_model()`, so that it can stand wherever BoTorch wants a cost model."""
+    def posterior(self, X: Tensor, **options: Any) -> Posterior:
+        """The posterior of `as_model()` at full rows, so that BoTorch can use this object as a cost model."""
         return self.as_model().posterior(X, **options)
 
     @classmethod
-    def fit(cls, t: Any, seconds: Any, *, exponents: Any = None) -> "PowerLawCost":
-        """The law closest to measured run times in relative error, robust to outliers, with exponents up to 8.
+    def fit(cls, t: Data, seconds: Array, *, exponents: Array | None = None) -> "PowerLawCost":
+        """Fit the power law to run times, by robust least squares on their logarithms. Exponents are at most 8.
 
         Args:
-            t: `n x m` fidelities, or `n` of them for one fidelity. After a data frame, later ones go by name.
+            t: `n x m` fidelities, or `n` of them for one fidelity. If this is a data frame, the result picks
+                the columns of later data frames by name.
             seconds: `n` positive costs.
-            exponents: If they are known, only the scale and the overhead are learned.
+            exponents: If they are known, only the scale and the overhead are fitted.
+
+        Returns:
+            The fitted cost.
         """
-        sizes, times = as_float64("t", t).cpu().numpy(), as_float64("seconds", seconds).cpu().numpy().ravel()
+        sizes, times = as_numpy("t", t), as_numpy("seconds", seconds).ravel()
         sizes = sizes[:, None] if sizes.ndim == 1 else sizes
         if sizes.ndim != 2 or len(sizes) != len(times) or not len(times):
             raise ValueError(f"Give one time for each row of t, not {len(times)} for a t of shape {sizes.shape}.")
         if (sizes <= 0).any() or (times <= 0).any():
             raise ValueError("Fidelities and costs must be positive to fit a power law. Leave out untimed runs.")
         log_t, log_times = np.log(sizes), np.log(times)
-        centre, level, m = log_t.mean(0), log_times.mean(), sizes.shape[1]
-
+        mean_log_t, mean_log_time, m = log_t.mean(0), log_times.mean(), sizes.shape[1]
         known = np.zeros(0) if exponents is None else np.broadcast_to(cls(exponents).exponents, m)
         free = m - len(known)
 
-        def misfit(p: np.ndarray) -> np.ndarray:
-            """Of the log scale and the overhead, both relative to the typical run, and the free exponents."""
-            predicted = np.log(p[1] + np.exp(p[0] - (log_t - centre) @ np.append(known, p[2:])))
-            # Faint pulls to no overhead and to exponents of 2 settle whatever the timings leave open.
-            return np.concatenate([predicted + level - log_times, [_FAINT * p[1]], _FAINT * (p[2:] - 2)])
+        def residuals(p: np.ndarray) -> np.ndarray:
+            """`p` holds the log scale and the overhead, both relative to the typical run, and the free exponents."""
+            predicted = np.log(p[1] + np.exp(p[0] - (log_t - mean_log_t) @ np.append(known, p[2:])))
+            penalties = _RIDGE * np.append(p[1], p[2:] - 2)  # towards no overhead, and exponents of 2
+            return np.concatenate([predicted + mean_log_time - log_times, penalties])
 
-        box = ([-30.0, 0.0] + [0.0] * free, [30.0, np.inf] + [_MOST_EXPONENT] * free)
-        guesses = itertools.product((0.01, 0.7), (1, 3) if free else (0,))  # the overhead's share, and the exponents
-        starts = ([math.log(1 - share), share] + [power] * free for share, power in guesses)
-        fits = [least_squares(misfit, x, bounds=box, loss="soft_l1", f_scale=_JITTER, gtol=1e-12) for x in starts]
-        p = min(fits, key=lambda found: found.cost).x
+        box = ([-30.0, 0.0] + [0.0] * free, [30.0, np.inf] + [_MAX_EXPONENT] * free)
+        fits = []
+        for overhead, exponent in itertools.product((0.01, 0.7), (1, 3) if free else (0,)):  # there are local minima
+            start = [math.log(1 - overhead), overhead] + [exponent] * free
+            fits.append(least_squares(residuals, start, bounds=box, loss="soft_l1", f_scale=_TIMING_NOISE, gtol=1e-12))
+        p = min(fits, key=lambda fit: fit.cost).x
         powers = np.append(known, p[2:])
-        law = cls(powers, math.exp(p[0] + level + centre @ powers), p[1] * math.exp(level))
-        object.__setattr__(law, "_names", column_names_of(t))
-        return law
+        fitted = cls(powers, math.exp(p[0] + mean_log_time + mean_log_t @ powers), p[1] * math.exp(mean_log_time))
+        vars(fitted)["_names"] = column_names_of(t)
+        return fitted
 
 
 Cost = PowerLawCost | Model | Callable[[Tensor], Tensor] | None
@@ -132,28 +150,29 @@ def cost_of(cost: Cost, domain: Domain, X: Tensor) -> Tensor:
     elif isinstance(cost, Model):
         values = cost.posterior(X).mean  # type: ignore[attr-defined]
     elif callable(cost):
-        values = _call(cost, rows := X.reshape(-1, X.shape[-1]))
-        if values.dim() == 0:  # written for one row at a time
+        rows = X.reshape(-1, X.shape[-1])
+        values = _call(cost, rows)
+        if values.dim() == 0:  # the function is written for one row at a time
             values = torch.stack([_call(cost, row) for row in rows.split(1)])
     else:
         raise ValueError(f"cost must be a PowerLawCost, a BoTorch cost model or a function of rows, not {cost!r}.")
     if values.numel() != X.shape[:-1].numel():
-        raise ValueError(f"The cost of rows of shape {tuple(X.shape)} has shape {tuple(values.shape)}. Give one a row.")
+        raise ValueError(f"Rows of shape {tuple(X.shape)} need one cost each, not shape {tuple(values.shape)}.")
     values = values.reshape(X.shape[:-1])
-    if not (values > 0).all():
-        row = X[~(values > 0)][0].tolist()
-        raise ValueError(f"A cost must be positive, but is {values[~(values > 0)][0].item()} at {row}.")
+    invalid = ~(values > 0)
+    if invalid.any():
+        raise ValueError(f"A cost must be positive, but is {values[invalid][0].item()} at {X[invalid][0].tolist()}.")
     return values
 
 
-def _call(cost: Callable[[Tensor], Any], rows: Tensor) -> Tensor:
+def _call(cost: Callable[[Tensor], Array], rows: Tensor) -> Tensor:
     try:
-        found = cost(rows)
+        values = cost(rows)
     except RuntimeError:  # a function written with NumPy takes no tensor with a gradient
-        found = cost(rows.detach())
-    return torch.as_tensor(found, dtype=rows.dtype, device=rows.device)
+        values = cost(rows.detach())
+    return torch.as_tensor(values, dtype=rows.dtype, device=rows.device)
 
 
-def affordable(cost: Any, budget: Any) -> Any:
-    """Whether a cost is within a budget, but for rounding: 0.1^-2 must not be more than 100."""
-    return cost <= budget * (1 + 1e-13)
+def affordable(cost: Any, budget: float) -> Any:
+    """Whether a cost, or each of an array of costs, is within a budget up to rounding: 0.1^-2 must not exceed 100."""
+    return cost <= budget * (1 + BUDGET_ROUNDING)

@@ -1,37 +1,43 @@
-"""The mean of a formula of the exact solution over the inputs."""
+"""The mean of a formula of the exact solution over the inputs' distribution, by Bayesian quadrature."""
+
+from functools import cached_property
 
 import torch
 
-from gpy_mufi.acquisition.answer import Answer, with_integration_error
-from gpy_mufi.acquisition.formulas import ExactOutputs
-from gpy_mufi.acquisition.weighted_variance import Target
+from gpy_mufi.acquisition.answer import Answer
+from gpy_mufi.acquisition.formulas import ExactOutputs, OutputWeights, with_integration_error
 from gpy_mufi.spaces.goal import Goal
 
-_POINTS = 1024  # over which the model's error is averaged
-_REPLICATES, _QUICK_POINTS, _THOROUGH_POINTS = 8, 2**11, 2**14  # over which its mean is, in independent Sobol sets
-_DRAWS = 1000
-_POINTWISE = 0.02  # the weight of learning the whole solution, without which the parameters stay poorly known
+_POINTS = 1024  # over which the model's error is averaged. Joint draws cost the cube of this
+_REPLICATES = 8  # independent Sobol sets, whose scatter gives the integration error
+_QUICK_POINTS, _THOROUGH_POINTS = 2**11, 2**14  # in each set. Only the posterior mean is needed there, which is cheap
+_ANTITHETIC_PAIRS = 1000
+_POINTWISE = 0.02  # the weight of the IMSPE in the criterion. Without it the hyperparameters stay poorly known
 
 
-class Mean:
-    """Its posterior, and the variance that runs should lower."""
+class MeanPosterior:
+    """The posterior of the mean. `GoalReduction` says what its members are for."""
 
     def __init__(self, outputs: ExactOutputs, goal: Goal) -> None:
-        self.outputs, self.goal, self.x = outputs, goal, outputs.domain.sample(_POINTS)
-        self.hints = self.x
+        self.outputs, self.goal = outputs, goal
+        self.points = outputs.domain.sample(_POINTS)
 
-    def targets(self) -> list[tuple[str, Target]]:
-        (formula,) = self.outputs.linearised([self.goal.formula], self.x)
-        shares = torch.full_like(formula.mean, 1 / len(self.x))
-        return self.outputs.targets(self.x, formula, _POINTWISE * shares, shares)
+    @cached_property
+    def weights(self) -> OutputWeights:
+        """The variance of the average over the points, plus a little of the average of their variances."""
+        (formula,) = self.outputs.linearised([self.goal.formula], self.points)
+        equal = torch.full_like(formula.mean, 1 / len(self.points))
+        return self.outputs.weights_by_output(self.points, formula, _POINTWISE * equal, equal)
 
     def answer(self, thorough: bool) -> Answer:
-        outputs, formula, count = self.outputs, self.goal.formula, _THOROUGH_POINTS if thorough else _QUICK_POINTS
+        """The average of the posterior mean over many points, plus draws of the model's error averaged over fewer."""
+        outputs, formula, x = self.outputs, self.goal.formula, self.points
+        count = _THOROUGH_POINTS if thorough else _QUICK_POINTS
         samples = (outputs.domain.sample(count, seed + 1) for seed in range(_REPLICATES))
-        replicates = torch.stack([outputs.value(formula, x, outputs.means(x)).mean() for x in samples])
-        drawn = outputs.value(formula, self.x, outputs.draws(self.x, self.x.new_ones(_DRAWS)))
-        departures = (drawn - outputs.value(formula, self.x, outputs.means(self.x))).mean(-1)
-        draws = with_integration_error(replicates.mean() + departures, replicates)
+        replicates = torch.stack([outputs.value(formula, sample).mean() for sample in samples])
+        drawn = outputs.value(formula, x, outputs.draws(x, x.new_ones(_ANTITHETIC_PAIRS)))
+        errors = (drawn - outputs.value(formula, x)).mean(-1)
+        draws = with_integration_error(replicates.mean() + errors, replicates)
         if not draws.isfinite().all():
             raise ValueError(f"{formula.text} has no finite value at some inputs, so it has no mean. Correct the goal.")
         return Answer(str(self.goal), float(draws.mean()), float(draws.std()), None, [], draws)

@@ -1,11 +1,10 @@
-"""The next runs for a model."""
+"""Choosing the next runs for a model."""
 
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,15 @@ from gpy_mufi.models.outputs import AnyModel
 
 
 class NothingToProposeError(ValueError):
-    """Every allowed run is either over the budget or has been done."""
+    """Raised by `propose` when every allowed run is over the budget or has been done.
+
+    Example:
+        >>> from gpy_mufi import MuFiGP, PowerLawCost, propose
+        >>> model = MuFiGP([[0.0, 1.0], [0.5, 0.5], [1.0, 0.25]], [1.0, 1.4, 1.1])
+        >>> propose(model, PowerLawCost(2.0), budget=0.5)  # the cheapest run costs 1
+        Traceback (most recent call last):
+        gpy_mufi.acquisition.proposal.NothingToProposeError: No new run is possible: ...
+    """
 
 
 @torch.inference_mode(False)
@@ -30,7 +37,7 @@ def propose(
     cost: Cost,
     *,
     q: int = 1,
-    goal: Mapping[str, Any] | VarianceReduction | None = None,
+    goal: Mapping[str, object] | VarianceReduction | None = None,
     bounds: Data | None = None,
     levels: Levels | None = None,
     X_pending: Tensor | None = None,
@@ -41,15 +48,20 @@ def propose(
     success: RowFunction | None = None,
     seed: int = 0,
 ) -> Tensor:
-    """The next runs: each lowers the error of the exact solution most for its cost, given those before it.
+    """Choose the next runs greedily: each maximises the criterion per unit cost, given those before it.
 
+        z = argmax  success(z) · reduction(z) / (cost(z) + the cost of its mesh, if that is new)
+
+    The reduction is that of `IMSPEReduction`, or of the goal's acquisition function. Without the two extra factors this
+    is the rule of Section 3.1 of Boutelet and Sung, arXiv:2503.23158. Unlike `optimize_acqf`, the search handles
+    discrete columns, constraints, a budget, and the criterion's sharp ridges along the fidelities that have been run.
     A run of a deterministic solver is never proposed twice.
 
     Args:
         model: A `MuFiGP`, the result of `fit_surrogate` or `fit_field`, or a `ModelListGP`.
         cost: A `PowerLawCost`, a BoTorch cost model, or a function from full rows to their costs.
         q: How many runs.
-        goal: As for a `Campaign`, or a goal's acquisition function. By default all of the exact solution is learned.
+        goal: As for a `Campaign`, or a goal's acquisition function. By default the IMSPE is reduced.
         bounds: `2 x (d + m)` limits of the search, by default the model's.
         levels: For fidelity columns that take only some values, those values by column index.
         X_pending: `p x (d + m)` runs under way.
@@ -57,14 +69,22 @@ def propose(
         meshing_cost: Added to the cost of a run whose mesh no other run has.
         avoid: Rows never to propose.
         allowed: A function from `n` full rows to whether each may be run.
-        success: A function from full rows to the chance that they run without failing. It multiplies the criterion.
-        seed: Of the search. Torch's global generator is left alone.
+        success: A function from full rows to the probability that they run without failing.
+        seed: The seed of the search. Torch's global generator is not used.
 
     Returns:
-        `q x (d + m)` rows, or fewer if the budget or the allowed runs give out.
+        `q x (d + m)` rows, or fewer if the budget or the allowed runs are used up.
 
     Raises:
-        ValueError: If there is not even one.
+        NothingToProposeError: If there is not even one. It is a `ValueError`.
+
+    Example:
+        >>> from gpy_mufi import MuFiGP, PowerLawCost, propose
+        >>> model = MuFiGP([[0.0, 1.0], [0.5, 0.5], [1.0, 0.25]], [1.0, 1.4, 1.1])  # columns x and h
+        >>> cost = PowerLawCost(2.0)
+        >>> X = propose(model, cost, q=2, levels={1: [0.25, 0.5]}, budget=10)
+        >>> X[:, 1], cost(X[:, 1]).sum().item()
+        (tensor([0.5000, 0.5000], dtype=torch.float64), 8.0)
     """
     if not isinstance(q, Integral) or q < 1:
         raise ValueError(f"q must be a whole number, 1 or more, not {q!r}.")

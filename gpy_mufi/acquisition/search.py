@@ -1,7 +1,8 @@
-"""Finding the run with the best criterion.
+"""The search for the run with the best criterion.
 
-The criterion has many peaks in x, and sharp ridges along every fidelity level that has been run, where a gradient
-says nothing. So gradients climb in x and between the ridges, and sweeps over the levels step from ridge to ridge.
+The criterion has many peaks in x. It also has a sharp *ridge* along every fidelity level that has been run, across
+which a gradient is of no use. So the search screens a sample, refines the best points by gradient ascent in x and
+between the ridges, and moves from ridge to ridge by grid searches along one axis at a time.
 """
 
 import math
@@ -11,35 +12,40 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpy_mufi.acquisition.climb import climb
+from gpy_mufi.acquisition.bfgs import maximise
 from gpy_mufi.models.domain import Domain, nearest
 from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 RowFunction = Callable[[Tensor], Tensor]
 
-_POOL, _SMALL_POOL, _PLANE_POOL = 384, 256, 1280  # points screened; a plane can still be searched densely
-_MANY_RUNS = 80  # from here each value is dear, and the peaks are much alike
-_STARTS, _RESTARTS, _SWEPT = 8, 2, 3  # the best points that are climbed from, climbed from again, and swept from
-_ROUNDS, _LEAST_GAIN = 3, 5e-3  # of sweeps, for as long as they gain that much in the logarithm
-_SWEEP, _RIDGES = 20, 40  # steps across a continuous fidelity, and the most known levels tried beside them
-_LADDER = 128  # a longer list of levels is swept coarsely first, then rung by rung around the best
-_PEAK_WIDTH, _FIDELITY_WIDTH = 0.4, 0.1  # as shares of the runs' spacing, and of a fidelity's range
-_AT_KNOWN_INPUTS, _ON_RIDGES = 0.25, 0.35  # shares of the pool
+_SAMPLES, _PLANE_SAMPLES = 384, 1280  # points screened. With two inputs a dense sample is still affordable
+_FEW_SAMPLES, _MANY_RUNS = 256, 80  # from this many runs each value is expensive, and the peaks are much alike
+_AT_KNOWN_INPUTS, _ON_RIDGES = 0.25, 0.35  # fractions of the sample, as peaks often lie there
+_STARTS, _RESTARTS, _SWEEP_STARTS = 8, 2, 3  # for the first ascent, for later ones, and for the grid searches
+_ROUNDS, _MIN_GAIN = 3, 5e-3  # the grid searches are repeated while they raise the criterion by 0.5%
+_GRID_STEPS, _MAX_RIDGES = 20, 40  # across a continuous fidelity, and the most known levels that are tried as well
+_MAX_LEVELS = 128  # a longer list of levels is searched coarsely first, then level by level around the best
+_PEAK_WIDTH, _FIDELITY_WIDTH = 0.4, 0.1  # a typical peak's, as fractions of the runs' spacing and of a fidelity's range
 
 
 class CandidateSearch:
-    """The search for one run. It remembers every allowed point that it has valued, best first.
+    """The search for one run. Positions are in the cube of `Domain`.
 
     Args:
         domain: Where to search.
         value: The log criterion of `c` rows.
         allowed: Whether each of `c` rows may be run.
         known: The runs that are done or pending.
-        taken: The runs that must not be repeated.
+        excluded: The runs that must not be repeated.
+
+    Attributes:
+        rows, values: Every allowed row that has been evaluated, and its value, best first.
     """
 
-    def __init__(self, domain: Domain, value: RowFunction, allowed: RowFunction, known: Tensor, taken: Tensor) -> None:
-        self.domain, self.value, self.allowed, self.known, self.taken = domain, value, allowed, known, taken
+    def __init__(
+        self, domain: Domain, value: RowFunction, allowed: RowFunction, known: Tensor, excluded: Tensor
+    ) -> None:
+        self.domain, self.value, self.allowed, self.known, self.excluded = domain, value, allowed, known, excluded
         self.ridges = [column.clamp(0, 1).unique() for column in domain.to_cube(known)[:, domain.d :].T]
         spacing = len(known) ** (-1 / max(domain.d, 1))
         self.width = known.new_tensor([_PEAK_WIDTH * spacing] * domain.d + [_FIDELITY_WIDTH] * domain.m)
@@ -47,93 +53,100 @@ class CandidateSearch:
 
     def run(self, seed: int, hints: Tensor | None) -> None:
         """Fill `rows` and `values`. `hints` are inputs near which the criterion is likely to peak."""
-        self._try(self._pool(seed, hints))
+        self._evaluate(self._sample(seed, hints))
         if not len(self.values):
             return
-        self._climb(self._leaders(_STARTS))
+        self._ascend(self._best_distinct(_STARTS))
         for _ in range(_ROUNDS):
             before = self.values[0]
             for axis in range(self.domain.d + self.domain.m):
-                if discrete := self.domain.discrete_axes.get(axis):
-                    self._sweep_levels(axis, discrete.positions)
+                if axis in self.domain.discrete_axes:
+                    self._sweep_levels(axis, self.domain.discrete_axes[axis].positions)
                 elif axis >= self.domain.d:
                     self._sweep_range(axis)
-            if self.values[0] < before + _LEAST_GAIN:
+            if self.values[0] < before + _MIN_GAIN:
                 break
-            self._climb(self._leaders(_RESTARTS))
+            self._ascend(self._best_distinct(_RESTARTS))
 
     @torch.no_grad()
-    def _try(self, cube: Tensor) -> None:
+    def _evaluate(self, cube: Tensor) -> None:
+        """Add the allowed runs at some points to `rows` and `values`."""
         X = self.domain.runs_at(cube, self.known).unique(dim=0)
-        X = X[self.allowed(X) & ~self.domain.is_repeat(X, self.taken)]
+        X = X[self.allowed(X) & ~self.domain.is_repeat(X, self.excluded)]
         if len(X):
             values = torch.cat([self.values, self.value(X)])
             order = values.argsort(descending=True, stable=True)
             self.rows, self.values = torch.cat([self.rows, X])[order], values[order]
 
-    def _pool(self, seed: int, hints: Tensor | None) -> Tensor:
-        """Points that favour what peaks favour: faces of the box, known levels, and known inputs at other levels."""
+    def _sample(self, seed: int, hints: Tensor | None) -> Tensor:
+        """Sobol points, with many where peaks tend to be: on faces of the box, on ridges, and at known inputs."""
         d, m = self.domain.d, self.domain.m
         known = self.domain.to_cube(self.known).clamp(0, 1).unique(dim=0)
-        count = _SMALL_POOL if len(known) >= _MANY_RUNS else _PLANE_POOL if d == 2 and hints is None else _POOL
+        count = _PLANE_SAMPLES if d == 2 and hints is None else _SAMPLES
+        if len(known) >= _MANY_RUNS:
+            count = _FEW_SAMPLES
         unit_x, unit_t, rest = np.split(sobol(count, d + 3 * m + 1, seed), [d, d + m], axis=1)
         x = known.new_tensor(stretch_to_faces(unit_x, 0.05))  # a tenth of each input's values lie on a face
         t = known.new_tensor(stretch_to_faces(unit_t, 0.25, 0.35))  # the ends of a fidelity's range are favoured more
-        kind, level, pick = known.new_tensor(rest).split([m, m, 1], -1)
-        chosen = known[(pick[:, 0] / _AT_KNOWN_INPUTS * len(known)).long() % len(known), :d]
-        x = torch.where(pick < _AT_KNOWN_INPUTS, chosen, x)
+        ridge_draw, level_draw, input_draw = known.new_tensor(rest).split([m, m, 1], -1)
+        known_x = known[(input_draw[:, 0] / _AT_KNOWN_INPUTS * len(known)).long() % len(known), :d]
+        x = torch.where(input_draw < _AT_KNOWN_INPUTS, known_x, x)
         for j, ridges in enumerate(self.ridges):
-            on_ridge = ridges[(level[:, j] * len(ridges)).long()]
-            t[:, j] = torch.where(kind[:, j] < _ON_RIDGES, on_ridge, t[:, j])
+            on_ridge = ridges[(level_draw[:, j] * len(ridges)).long()]
+            t[:, j] = torch.where(ridge_draw[:, j] < _ON_RIDGES, on_ridge, t[:, j])
         t[-1] = 1.0  # the cheapest run is always among them
-        pool = torch.cat([x, t], -1)
+        sample = torch.cat([x, t], -1)
         if hints is None:
-            return pool
-        return torch.cat([pool, self.domain.cube_at(hints[torch.arange(count) % len(hints)], t)])
+            return sample
+        return torch.cat([sample, self.domain.cube_at(hints[torch.arange(count) % len(hints)], t)])
 
-    def _leaders(self, count: int) -> Tensor:
-        """The best points that lie apart from each other, in the cube."""
-        cube = self.domain.to_cube(self.rows[:_SMALL_POOL]).clamp(0, 1)
-        leaders: list[Tensor] = []
-        while len(cube) and len(leaders) < count:
-            leaders.append(cube[0])
+    def _best_distinct(self, count: int) -> Tensor:
+        """Up to `count` of the best points so far, each more than a peak's width from the others."""
+        cube = self.domain.to_cube(self.rows[:_FEW_SAMPLES]).clamp(0, 1)
+        starts: list[Tensor] = []
+        while len(cube) and len(starts) < count:
+            starts.append(cube[0])
             cube = cube[((cube - cube[0]) / self.width).abs().amax(-1) > 1]
-        return torch.stack(leaders)
+        return torch.stack(starts)
 
-    def _climb(self, starts: Tensor) -> None:
-        listed = [axis in self.domain.discrete_axes for axis in range(self.domain.d + self.domain.m)]
-        if all(listed):
+    def _ascend(self, starts: Tensor) -> None:
+        is_discrete = [axis in self.domain.discrete_axes for axis in range(self.domain.d + self.domain.m)]
+        if all(is_discrete):
             return
 
-        def height(scaled: Tensor) -> Tensor:
-            """It has no slope along listed levels, nor across a ridge, so that a climb which starts on one stays."""
+        def objective(scaled: Tensor) -> Tensor:
+            """Its gradient is zeroed along discrete axes and across a ridge, so that a start on a ridge stays on it."""
             cube = scaled * self.width
-            still = cube.new_tensor(listed, dtype=torch.bool).repeat(len(cube), 1)
+            frozen = cube.new_tensor(is_discrete, dtype=torch.bool).repeat(len(cube), 1)
             for axis, ridges in enumerate(self.ridges, self.domain.d):
-                still[:, axis] |= (cube[:, axis] - ridges[nearest(cube[:, axis], ridges)]).abs() < 1e-12
-            X = self.domain.from_cube(torch.where(still, cube.detach(), cube))
+                frozen[:, axis] |= (cube[:, axis] - ridges[nearest(cube[:, axis], ridges)]).abs() < 1e-12
+            X = self.domain.from_cube(torch.where(frozen, cube.detach(), cube))
             return self.value(X).masked_fill(~self.allowed(X.detach()), -math.inf)
 
-        evaluations = 7 + min(self.domain.d, 10)
-        self._try(climb(height, starts / self.width, 1 / self.width, evaluations) * self.width)
+        evaluations = 7 + min(self.domain.d, 10)  # BFGS needs about one step for each input to learn the curvature
+        self._evaluate(maximise(objective, starts / self.width, 1 / self.width, evaluations) * self.width)
 
-    def _along(self, leaders: Tensor, axis: int, positions: Tensor) -> None:
-        cube = leaders.repeat_interleave(len(positions), 0)
-        cube[:, axis] = positions.repeat(len(leaders))
-        self._try(cube)
+    def _sweep(self, starts: Tensor, axis: int, positions: Tensor) -> None:
+        """Evaluate each start at all the positions along one axis."""
+        cube = starts.repeat_interleave(len(positions), 0)
+        cube[:, axis] = positions.repeat(len(starts))
+        self._evaluate(cube)
 
     def _sweep_range(self, axis: int) -> None:
+        """Search a continuous fidelity on a grid and on its ridges, then on a finer grid around the best."""
         ridges = self.ridges[axis - self.domain.d]
-        steps = torch.linspace(0, 1, _SWEEP + 1).to(ridges)
-        self._along(self._leaders(_SWEPT), axis, torch.cat([steps, ridges[:: math.ceil(len(ridges) / _RIDGES)]]))
-        best = self._leaders(1)
-        self._along(best, axis, (best[0, axis] + (2 * steps - 1) / _SWEEP).clamp(0, 1))
+        ridges = ridges[:: math.ceil(len(ridges) / _MAX_RIDGES)]
+        steps = torch.linspace(0, 1, _GRID_STEPS + 1).to(ridges)
+        self._sweep(self._best_distinct(_SWEEP_STARTS), axis, torch.cat([steps, ridges]))
+        best = self._best_distinct(1)
+        self._sweep(best, axis, (best[0, axis] + (2 * steps - 1) / _GRID_STEPS).clamp(0, 1))
 
-    def _sweep_levels(self, axis: int, rungs: Tensor) -> None:
+    def _sweep_levels(self, axis: int, positions: Tensor) -> None:
+        """Search a discrete axis, whose levels are at these positions."""
         while True:
-            stride = math.ceil(len(rungs) / _LADDER)
-            self._along(self._leaders(_SWEPT), axis, rungs[::stride])
+            stride = math.ceil(len(positions) / _MAX_LEVELS)
+            self._sweep(self._best_distinct(_SWEEP_STARTS), axis, positions[::stride])
             if stride == 1:
                 return
-            centre = int(nearest(self._leaders(1)[0, axis], rungs))
-            rungs = rungs[max(0, centre - 2 * stride) : centre + 2 * stride]
+            centre = int(nearest(self._best_distinct(1)[0, axis], positions))
+            positions = positions[max(0, centre - 2 * stride) : centre + 2 * stride]

@@ -1,6 +1,6 @@
-"""The posterior variance of the exact solution at weighted points, and what new runs take off it.
+"""A weighted posterior variance of the exact solution at a finite set of points, and its reduction by new runs.
 
-This serves wherever the closed form does not: any design space, any kernel, and every goal.
+It is used wherever the closed form does not apply: for any design space, any kernel, and every goal.
 """
 
 from functools import cached_property
@@ -11,55 +11,53 @@ from torch import Tensor
 
 from gpy_mufi.kriging.process import Process
 
-_CHUNK_ENTRIES = 1_000_000
+_CHUNK_ENTRIES = 1_000_000  # of the largest temporary tensor, to bound memory
 
 
-class Target(NamedTuple):
-    """`Σ_j weights_j Var f(z_j) + pooled · Var Σ_j coefficients_j f(z_j)`, over `k` scaled rows."""
+class VarianceWeights(NamedTuple):
+    """Defines `Σ_j pointwise_j Var f(z_j) + sum_weight · Var Σ_j coefficients_j f(z_j)`, over `k` scaled rows `z`."""
 
     z: Tensor
-    weights: Tensor
+    pointwise: Tensor
     coefficients: Tensor | None = None
-    pooled: float = 1.0
-
-    def total(self, process: Process) -> Tensor:
-        pointwise = self.weights @ process.moments(self.z)[1]
-        if self.coefficients is None:
-            return pointwise
-        return pointwise + self.pooled * self.coefficients @ process.between(self.z, self.z) @ self.coefficients
-
-    def reduction(self, white: Tensor) -> Tensor:
-        """From the `... x q x k` whitened covariances of new runs with the rows."""
-        value = white.square().sum(-2) @ self.weights
-        if self.coefficients is None:
-            return value
-        return (value + self.pooled * (white @ self.coefficients).square().sum(-1)).clamp_min(0)
+    sum_weight: float = 1.0
 
 
 class WeightedVariance:
-    """A target's value under one process, and its reductions, in the model's units."""
+    """That variance under one process, in the model's units."""
 
-    def __init__(self, process: Process, target: Target) -> None:
-        self.process, self.target = process, target
-        self.sites = process.posterior.at(target.z)
-        self._signed = (self.sites.features * process.posterior.signs).flatten(1)
-        self._links = None if process.update is None else process.update.whitened_covariance(self.sites)
+    def __init__(self, process: Process, weights: VarianceWeights) -> None:
+        self.process, self.weights = process, weights
+        sites = process.posterior.at(weights.z)
+        self._signed_features = (sites.features * process.posterior.signs).flatten(1)
+        self._with_update = None if process.update is None else process.update.whitened_covariance(sites)
 
     @cached_property
     def total(self) -> Tensor:
-        return self.target.total(self.process)
+        """The variance before any new run."""
+        z, pointwise, coefficients, sum_weight = self.weights
+        total = pointwise @ self.process.moments(z)[1]
+        if coefficients is None:
+            return total
+        return total + sum_weight * coefficients @ self.process.between(z, z) @ coefficients
 
     def reduction(self, z: Tensor) -> Tensor:
-        """For each of `c x q` batches of scaled rows."""
-        entries = len(self.target.z) * max(self.process.posterior.covariance.d, 2) * z.shape[1]
+        """How much each of `c` batches of `q` scaled rows would lower it."""
+        entries = len(self.weights.z) * max(self.process.posterior.covariance.d, 2) * z.shape[1]
         return torch.cat([self._reduction(part) for part in z.split(max(1, _CHUNK_ENTRIES // entries))])
 
     def _reduction(self, z: Tensor) -> Tensor:
-        posterior, points = self.process.posterior, self.target.z
+        posterior = self.process.posterior
+        points, pointwise, coefficients, sum_weight = self.weights
         sites = posterior.at(z)
-        crossed = posterior.prior(points, z.flatten(0, 1)).T.unflatten(0, z.shape[:2])
-        crossed = crossed + sites.features.flatten(2) @ self._signed.T
-        links, whiten = self.process.innovations(sites)
-        if links is not None and self._links is not None:
-            crossed = crossed - links @ self._links.T
-        return self.target.reduction(whiten(crossed))
+        covariance = posterior.prior(points, z.flatten(0, 1)).T.unflatten(0, z.shape[:2])  # c x q x k
+        covariance = covariance + sites.features.flatten(2) @ self._signed_features.T
+        with_update, whiten = self.process.innovations(sites)
+        if with_update is not None and self._with_update is not None:
+            covariance = covariance - with_update @ self._with_update.T
+        whitened = whiten(covariance)
+        reduction = whitened.square().sum(-2) @ pointwise
+        if coefficients is None:
+            return reduction
+        # With a negative `sum_weight` this is a difference, which rounding can make negative.
+        return (reduction + sum_weight * (whitened @ coefficients).square().sum(-1)).clamp_min(0)

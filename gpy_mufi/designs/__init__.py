@@ -1,4 +1,4 @@
-"""Where to run first."""
+"""Initial designs, and their Fisher information."""
 
 from gpy_mufi.designs.fisher import fisher_information
 from gpy_mufi.designs.initial import DESIGNS, initial_design

@@ -1,37 +1,37 @@
 """Initial designs that fill a budget.
 
-A design first settles its fidelities, which decide the cost, and takes the most runs that the budget allows. Then it
-gives each run its inputs. All of this happens in the unit cube of `Domain`.
+A design first chooses its fidelities, which decide the cost, with as many runs as the budget allows. Then it gives each
+run its inputs. Both happen in the cube of `Domain`, where a fidelity runs from 0 (finest) to 1 (coarsest).
 """
 
 import bisect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable, cost_of
+from gpy_mufi.acquisition.cost import BUDGET_ROUNDING, Cost, PowerLawCost, affordable, cost_of
 from gpy_mufi.acquisition.meshing import Meshes
 from gpy_mufi.checks import MAX_RUNS
-from gpy_mufi.designs.adapting import first_meshes, into_design_space, onto_meshes
-from gpy_mufi.designs.maxpro import farthest_first, latin_hypercube, maxpro, spread_out
-from gpy_mufi.models.arrays import as_float64
+from gpy_mufi.designs.adapting import first_meshes, into_design_space
+from gpy_mufi.designs.maxpro import farthest_first, latin_hypercube, spread_out
+from gpy_mufi.models.arrays import Array, as_float64
 from gpy_mufi.models.domain import Domain, Levels
+from gpy_mufi.spaces.columns import Spec
 from gpy_mufi.spaces.design_space import DesignSpace
 from gpy_mufi.spaces.sampling import sobol, stretch_to_faces
 
 DESIGNS = ("mmed", "maxpro", "repetitive", "nested", "coupled-nested")
 
-_NESTED_LEVELS = 4
-_COUPLED_STEPS = 4
-_REPEATS = 2
+_NESTED_LEVELS = 4  # at most. Each halves the runs, so more would leave the finest empty on most budgets
+_COUPLED_LEVELS = 4  # close levels at one input, whose increments inform gamma
 
 
 def initial_design(
-    bounds: Any,
+    bounds: Array,
     cost: Cost,
     budget: float,
     *,
@@ -41,13 +41,20 @@ def initial_design(
     levels: Levels | None = None,
     max_runs: int = MAX_RUNS,
     seed: int = 0,
-    inputs: Mapping[str, Any] | None = None,
+    inputs: Mapping[str, Spec] | None = None,
     constraints: Sequence[str] | None = None,
     meshing_cost: PowerLawCost | None = None,
 ) -> Tensor:
-    """First runs that together cost at most `budget`.
+    """A space-filling design over the inputs and fidelities, whose runs together cost at most `budget`.
 
-    They take nearly all of it, unless the distinct runs give out or the cost depends on the inputs.
+    They use nearly all of it, unless there are too few distinct runs or the cost depends on the inputs. The inputs are
+    a Latin hypercube that is improved on the maximum projection (MaxPro) criterion of Joseph, Gul and Ba (2015):
+
+        Σ_{i<j} Π_k (x_ik − x_jk)⁻²
+
+    The default, the multi-mesh experimental design (MMED) of Yuchi, Joseph and Wu (2023), spends equal amounts on equal
+    ranges of mesh size. `maxpro` spreads the fidelities evenly. The other three repeat inputs across fidelities, and
+    follow the outlines in the supplement of Boutelet and Sung, arXiv:2503.23158.
 
     Args:
         bounds: `2 x (d + m)` limits of the inputs and fidelities.
@@ -60,19 +67,27 @@ def initial_design(
         max_runs: The most runs, whatever the budget.
         seed: The same seed gives the same design.
         inputs, constraints: The design space, as for `fit_surrogate`.
-        meshing_cost: Charged once for each mesh. The design then keeps to a few, and `budget` pays for them too.
+        meshing_cost: Charged once for each mesh. The design then uses only a few, and `budget` pays for them too.
 
     Returns:
         `n x (d + m)` distinct rows, the cheapest first.
+
+    Example:
+        >>> from gpy_mufi import PowerLawCost, initial_design
+        >>> X = initial_design([[0.0, 0.25], [1.0, 1.0]], PowerLawCost(2.0), budget=40, design="nested")
+        >>> sizes, counts = X[:, 1].unique(return_counts=True)
+        >>> sizes, counts.tolist()  # 16 + 2 · 4 + 4 · 1.78 + 8 · 1 = 39.1
+        (tensor([0.2500, 0.5000, 0.7500, 1.0000], dtype=torch.float64), [1, 2, 4, 8])
     """
     if design not in DESIGNS:
         raise ValueError(f"design must be one of {', '.join(DESIGNS)}, not {design!r}.")
     if max_runs < 1:
         raise ValueError(f"max_runs must be 1 or more, not {max_runs!r}.")
     box = as_float64("bounds", bounds).detach()
-    described = DesignSpace.from_bounds(box.cpu().numpy(), fidelity_features, log_features, inputs, constraints)
-    domain = Domain(described, box.device).restricted(levels=levels)
-    if meshing_cost is None or (meshes := Meshes(meshing_cost, domain, box[:0])).is_negligible(cost):
+    space = DesignSpace.from_bounds(box.cpu().numpy(), fidelity_features, log_features, inputs, constraints)
+    domain = Domain(space, box.device).restricted(levels=levels)
+    meshes = None if meshing_cost is None else Meshes(meshing_cost, domain, box[:0])
+    if meshes is None or meshes.is_negligible(cost):
         return design_in(domain, cost, budget, design, max_runs, seed)
     chosen = first_meshes(meshes, budget)
     price = float(meshes.price(meshes.rows_on(chosen)).sum())
@@ -88,133 +103,128 @@ def design_in(
     seed: int,
     on_meshes: tuple[Meshes, Tensor] | None = None,
 ) -> Tensor:
-    """`initial_design` for checked arguments. It may be held to some chosen meshes, whose price is not in `budget`."""
+    """`initial_design` for checked arguments. `on_meshes` limits it to some meshes, whose price is not in `budget`."""
     if on_meshes is not None:
-        domain = domain.restricted(levels=on_meshes[0].levels(on_meshes[1]))
-    plan = _Plan(domain, cost, np.random.default_rng(seed))
-    cheapest = plan.price(np.ones((1, domain.m)))
-    if not affordable(cheapest, budget):
-        raise ValueError(f"The budget, {budget:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it.")
-    most = int(min(max_runs, MAX_RUNS, budget / cheapest * (1 + 1e-13)))
-    cube = torch.as_tensor(getattr(plan, design.replace("-", "_"))(budget, most)).to(domain.log_ranges)
+        meshes, chosen = on_meshes
+        domain = domain.restricted(levels=meshes.levels(chosen))
+    builder = _DesignBuilder(domain, cost, budget, max_runs, seed)
+    cube = torch.as_tensor(getattr(builder, design.replace("-", "_"))()).to(domain.bounds)
     X = domain.runs_at(into_design_space(domain, cube))
-    X = (X if on_meshes is None else onto_meshes(X, *on_meshes)).unique(dim=0)
-    X = X[domain.meets_constraints(X)]
+    if on_meshes is not None:  # levels of several fidelities can combine into other meshes
+        X[:, meshes.columns] = chosen[torch.cdist(X[:, meshes.columns].log(), chosen.log()).argmin(1)]
+    X = X[domain.meets_constraints(X)].unique(dim=0)
     costs, order = cost_of(cost, domain, X).sort(stable=True)
-    return X[order][affordable(costs.cumsum(0), budget)]  # this cuts only if runs are dearer than planned
+    return X[order][affordable(costs.cumsum(0), budget)]  # this drops runs only if they cost more than planned
 
 
-class _Plan:
-    """The constructions. Each takes the budget and the most runs, and returns points of the cube."""
+class _DesignBuilder:
+    """Has a method for each of `DESIGNS`, which returns points of the cube. `t` is their `n x m` fidelities."""
 
-    def __init__(self, domain: Domain, cost: Cost, random: np.random.Generator) -> None:
-        self.domain, self.cost, self.random, self.d, self.m = domain, cost, random, domain.d, domain.m
-        self.seed = int(random.integers(2**31))
+    def __init__(self, domain: Domain, cost: Cost, budget: float, max_runs: int, seed: int) -> None:
+        self.domain, self.cost, self.budget, self.d, self.m = domain, cost, budget, domain.d, domain.m
+        self.random = np.random.default_rng(seed)
+        self.seed = int(self.random.integers(2**31))
+        self.cheapest = cheapest = self._costs(np.ones((1, self.m))).item()
+        if not affordable(cheapest, budget):
+            raise ValueError(f"The budget, {budget:g}, is below the cost of the cheapest run, {cheapest:g}. Raise it.")
+        self.max_runs = int(min(max_runs, MAX_RUNS, budget / cheapest * (1 + BUDGET_ROUNDING)))
 
     def _rows(self, t: np.ndarray) -> Tensor:
+        """Runs at the centre of the inputs' box."""
         cube = np.hstack([np.full((len(t), self.d), 0.5), t])
-        return self.domain.runs_at(torch.as_tensor(cube).to(self.domain.log_ranges))
+        return self.domain.runs_at(torch.as_tensor(cube).to(self.domain.bounds))
 
     def _costs(self, t: np.ndarray) -> np.ndarray:
         return cost_of(self.cost, self.domain, self._rows(t)).detach().cpu().numpy()
 
-    def price(self, t: np.ndarray) -> float:
-        return float(self._costs(t).sum())
+    def _from_linear(self, fractions: np.ndarray) -> np.ndarray:
+        """The cube's log-scale coordinates of sizes that lie these fractions of the way from finest to coarsest."""
+        log_ranges = self.domain.log_ranges.cpu().numpy()
+        return np.log1p(fractions * np.expm1(log_ranges)) / np.where(log_ranges > 0, log_ranges, 1.0)
 
-    def _from_even(self, share: np.ndarray) -> np.ndarray:
-        """Cube coordinates of the fidelities that lie these shares of the way from finest to coarsest."""
-        span = self.domain.log_ranges.cpu().numpy()
-        return np.log1p(share * np.expm1(span)) / np.where(span > 0, span, 1.0)
+    def _largest_size(self, fidelities: Callable[[int], np.ndarray]) -> int:
+        """The largest size for which `fidelities(size)` is within the budget and `max_runs`, or 0 if there is none."""
 
-    def _largest(self, build: Callable[[int], np.ndarray], budget: float, most: int) -> int:
-        """The largest size from 1 whose fidelities, `build(size)`, are within the budget and the number; else 0."""
+        def is_too_large(size: int) -> bool:
+            t = fidelities(size)
+            return len(t) > self.max_runs or not affordable(self._costs(t).sum(), self.budget)
 
-        def too_much(size: int) -> bool:
-            t = build(size)
-            return len(t) > most or not affordable(self.price(t), budget)
+        return bisect.bisect_left(range(1, self.max_runs + 1), True, key=is_too_large)
 
-        return bisect.bisect_left(range(1, most + 1), True, key=too_much)
-
-    def _fill(self, t: np.ndarray, budget: float, most: int) -> np.ndarray:
-        """Spend what is left on the cheapest runs."""
-        cheapest = np.ones((1, self.m))
-        extra = min(most - len(t), (budget - self.price(t)) / self.price(cheapest) * (1 + 1e-13))
-        return np.vstack([t, cheapest.repeat(max(0, int(extra)), 0)])
+    def _fill(self, t: np.ndarray) -> np.ndarray:
+        """Spend the rest of the budget on the cheapest runs."""
+        extra = (self.budget - self._costs(t).sum()) / self.cheapest * (1 + BUDGET_ROUNDING)
+        return np.vstack([t, np.ones((int(np.clip(extra, 0, self.max_runs - len(t))), self.m))])
 
     def _with_inputs(self, t: np.ndarray) -> np.ndarray:
+        """Add inputs from a Latin hypercube, arranged for the MaxPro criterion of the full rows."""
         points = np.hstack([latin_hypercube(len(t), self.d, self.random), t])
         return spread_out(points, range(self.d), self.random)
 
-    def _even(self, n: int) -> np.ndarray:
-        """`n` fidelities that are evenly spread over the range of each."""
-        return self._from_even(latin_hypercube(n, self.m, np.random.default_rng(self.seed)))
+    def _even(self, size: int) -> np.ndarray:
+        """This many fidelities, evenly spread over the range of each."""
+        return self._from_linear(latin_hypercube(size, self.m, np.random.default_rng(self.seed)))
 
-    def _most_even(self, budget: float, most: int) -> np.ndarray:
-        return self._fill(self._even(self._largest(self._even, budget, most)), budget, most)
+    def _maxpro_fidelities(self) -> np.ndarray:
+        return self._fill(self._even(self._largest_size(self._even)))
 
-    def maxpro(self, budget: float, most: int) -> np.ndarray:
-        return self._with_inputs(self._most_even(budget, most))
+    def maxpro(self) -> np.ndarray:
+        return self._with_inputs(self._maxpro_fidelities())
 
-    def mmed(self, budget: float, most: int) -> np.ndarray:
+    def mmed(self) -> np.ndarray:
         """Fidelities by greedy weighted maximin, which makes their density inversely proportional to their cost."""
         if not self.m:
-            return self._with_inputs(np.zeros((most, 0)))
-        size = max(10, math.ceil(math.log2(8 * most)))
-        shares = stretch_to_faces(sobol(2**size, self.m, self.seed), 0.01)
-        shares = np.vstack([np.ones(self.m), shares])
-        t = self._from_even(shares)
+            return self._with_inputs(np.zeros((self.max_runs, 0)))
+        count = 2 ** max(10, math.ceil(math.log2(8 * self.max_runs)))  # at least 8 candidates for each run
+        fractions = np.vstack([np.ones(self.m), stretch_to_faces(sobol(count, self.m, self.seed), 0.01)])
+        t = self._from_linear(fractions)
         costs = self._costs(t)
-        weights, room = (costs / costs[0]) ** (-0.5 / self.m), np.full(len(t), np.inf)
-        chosen, left = [0], budget - costs[0]
-        while len(chosen) < most:
-            distance = np.linalg.norm(shares - shares[chosen[-1]], axis=1)
-            room = np.minimum(room, distance * weights * weights[chosen[-1]])
+        weights = (costs / costs[0]) ** (-0.5 / self.m)
+        separation = np.full(len(t), np.inf)  # each candidate's weighted distance from the nearest chosen one
+        chosen, left = [0], self.budget - costs[0]
+        while len(chosen) < self.max_runs:
+            distance = np.linalg.norm(fractions - fractions[chosen[-1]], axis=1)
+            separation = np.minimum(separation, distance * weights * weights[chosen[-1]])
             # No run takes over half of what is left, so that a small budget still buys several.
-            within = affordable(costs, left) & (costs <= max(left / 2, costs[0]))
-            if not within.any():
+            allowed = affordable(costs, left) & (costs <= max(left / 2, costs[0]))
+            if not allowed.any():
                 break
-            chosen.append(int(np.where(within, room, -1.0).argmax()))
+            chosen.append(int(np.where(allowed, separation, -1.0).argmax()))
             left -= costs[chosen[-1]]
         return self._with_inputs(t[chosen])
 
-    def repetitive(self, budget: float, most: int) -> np.ndarray:
+    def repetitive(self) -> np.ndarray:
         """MaxPro's fidelities, with each input used at two of them: one from the finer half, one from the coarser."""
-        t = self._most_even(budget, most)
+        t = self._maxpro_fidelities()
         t = t[np.argsort(-self._costs(t), kind="stable")]
-        rows, sizes = np.arange(len(t)), self._rows(t)
-        partner = rows % math.ceil(len(t) / _REPEATS)
-        partner = np.where((sizes == sizes[partner]).all(1).cpu(), rows, partner)  # it would be the same run twice
-        firsts, index = np.unique(partner, return_inverse=True)
-        return np.hstack([self._with_inputs(t[firsts])[index, : self.d], t])
+        index, runs = np.arange(len(t)), self._rows(t)
+        partner = index % math.ceil(len(t) / 2)
+        partner = np.where((runs == runs[partner]).all(1).cpu(), index, partner)  # it would be the same run twice
+        distinct, inverse = np.unique(partner, return_inverse=True)
+        return np.hstack([self._with_inputs(t[distinct])[inverse, : self.d], t])
 
-    def nested(self, budget: float, most: int, coupled: bool = False) -> np.ndarray:
-        """Evenly spaced levels, each with half the inputs of the coarser one before it."""
+    def nested(self, coupled_levels: int = 0) -> np.ndarray:
+        """Evenly spaced levels, each with half the inputs of the next coarser one."""
 
-        def counts(size: int, depth: int) -> list[int]:
-            return [size >> level for level in range(depth)]
-
-        def steps(depth: int) -> np.ndarray:
-            """Between the two coarsest levels. Several fidelities take turns to lead, so that each has an effect."""
-            turns = (np.arange(_COUPLED_STEPS)[:, None] + np.arange(self.m)) % _COUPLED_STEPS + 1
-            return self._from_even(1 - turns / (_COUPLED_STEPS + 1) / max(depth - 1, 1))[: _COUPLED_STEPS * coupled]
-
-        def build(size: int, depth: int) -> np.ndarray:
-            ladder = self._from_even(np.linspace(np.ones(self.m), np.zeros(self.m), depth))
-            return np.vstack([ladder.repeat(counts(size, depth), 0), steps(depth)])
+        def fidelities(size: int, depth: int) -> np.ndarray:
+            levels = np.linspace(np.ones(self.m), np.zeros(self.m), depth).repeat(size // 2 ** np.arange(depth), 0)
+            # Coupled levels lie between the two coarsest. Each fidelity takes them in another order, so that the
+            # fidelities' effects can be told apart.
+            steps = (np.arange(coupled_levels)[:, None] + np.arange(self.m)) % _COUPLED_LEVELS + 1
+            return self._from_linear(np.vstack([levels, 1 - steps / (_COUPLED_LEVELS + 1) / max(depth - 1, 1)]))
 
         for depth in range(_NESTED_LEVELS if self.m else 1, 0, -1):
-            size = self._largest(lambda size, depth=depth: build(size, depth), budget, most)  # type: ignore[misc]
-            if size >= 2 ** (depth - 1):
+            size = self._largest_size(partial(fidelities, depth=depth))
+            if size >= 2 ** (depth - 1):  # the finest level has a run
                 break
         else:
-            return self.nested(budget, most)  # the budget does not reach to the coupled runs
-        t = self._fill(build(size, depth), budget, most)
-        extra = len(t) - len(build(size, depth))
-        inputs = maxpro(size + extra, self.d, self.random)
-        inputs = farthest_first(inputs, int(self.random.integers(len(inputs))))
-        rows = [*(i for count in counts(size, depth) for i in range(count)), *[0] * len(steps(depth))]
-        return np.hstack([inputs[[*rows, *range(size, size + extra)]], t])
+            return self.nested()  # the budget is too small for the coupled runs
+        t = self._fill(fidelities(size, depth))
+        distinct = size + len(t) - len(fidelities(size, depth))
+        inputs = farthest_first(self._with_inputs(np.zeros((distinct, 0))), int(self.random.integers(distinct)))
+        on_levels = [inputs[: size // 2**level] for level in range(depth)]
+        return np.hstack([np.vstack([*on_levels, inputs[[0] * coupled_levels], inputs[size:]]), t])
 
-    def coupled_nested(self, budget: float, most: int) -> np.ndarray:
+    def coupled_nested(self) -> np.ndarray:
         """Nested, with a close sequence of coarse fidelities at the input that every level shares."""
-        return self.nested(budget, most, coupled=self.m > 0)
+        return self.nested(_COUPLED_LEVELS if self.m else 0)
