@@ -16,27 +16,12 @@ from gpy_mufi.problems import Problem, load_problem
 from gpy_mufi.simulators.worker import Simulator, describe
 from gpy_mufi.tables import decode_text
 
-MAX_BYTES = 1 << 24
+_MAX_BYTES = 1 << 24  # a longer file was named by mistake, and might not fit in memory
 
-# A no-break space outside strings, as pasting from a web page leaves.
+# A no-break space outside strings, as left by pasting from a web page. Group 1 matches a string, which is kept.
 _PASTED_SPACE = re.compile(r"""("(?:\\.|[^"\\\n])*"|'[^'\n]*')|\xa0""")
-_OPTIONS = (
-    "budget",
-    "seed",
-    "initial_budget",
-    "design",
-    "order",
-    "outputs",
-    "learn_noise",
-    "max_runs",
-    "tolerance",
-    "valid",
-    "constraints",
-    "goal",
-    "log_outputs",
-    "robust",
-)
 _TABLES = ("inputs", "fidelities", "cost", "meshing_cost", "simulator", "existing", "derived", "cluster")
+_OPTIONS = [name for name in inspect.signature(Campaign).parameters if name not in (*_TABLES, "path", "metadata")]
 _COMMAND = tuple(name for name in inspect.signature(Command).parameters if name not in ("derived", "directory"))
 _EXISTING = ("table", "outputs", "cost", "dimension", "where", "zone", "sheet", "decimal", "encoding")
 
@@ -50,9 +35,9 @@ def _check_keys(table: dict[str, Any], known: Collection[str], place: str) -> No
 
 def _load(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        data = file.read(MAX_BYTES + 1)
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"it is over {MAX_BYTES:,} bytes long, so it is no config.")
+        data = file.read(_MAX_BYTES + 1)
+    if len(data) > _MAX_BYTES:
+        raise ValueError(f"it is over {_MAX_BYTES:,} bytes long, which is too long for a config.")
     try:
         settings = tomllib.loads(_PASTED_SPACE.sub(lambda match: match[1] or " ", decode_text(data)))
     except (tomllib.TOMLDecodeError, RecursionError) as error:
@@ -70,8 +55,10 @@ class Config:
     """A checked config file.
 
     Attributes:
+        path: The file.
+        directory: Its folder, to which the file names in it are relative.
         problem: The built-in problem that it names, if any.
-        workers: How many runs are under way at once.
+        workers: How many runs are made in parallel.
         cluster: The arguments of `start_cluster`, if any.
     """
 
@@ -83,9 +70,9 @@ class Config:
             self.cluster: dict[str, Any] | None = self._settings.get("cluster")
             self.workers = whole("workers", self._settings.get("workers", (self.cluster or {}).get("jobs", 1)), 1)
             self.problem = self._read_problem()
-            self._costs: dict[str, Any] = {key: self._read_cost(key) for key in ("cost", "meshing_cost")}
+            self._cost, self._meshing_cost = self._read_cost("cost"), self._read_cost("meshing_cost")
             _check_keys(self._settings.get("existing", {}), _EXISTING, "[existing]")
-            self._build(None)  # so that a mistake leaves no folder behind
+            self._build(None)  # in memory, so that a mistake leaves no folder behind
         except ValueError as error:
             raise ValueError(f"{path}: {error}") from None
 
@@ -112,59 +99,61 @@ class Config:
         if "exponents" not in cost:
             raise ValueError(f"[{key}] needs exponents, such as [2.0]. To learn the cost, leave [{key}] out.")
         exponents = cost["exponents"] if isinstance(cost["exponents"], list) else [cost["exponents"]]
-        others = {
-            name: value if (name, value) == ("scale", "learned") else number(f"{key}.{name}", value)
-            for name, value in cost.items()
-            if name != "exponents"
-        }
-        return PowerLawCost([number(f"{key}.exponents", value) for value in exponents], **others)
+        scale: Any = "learned" if cost.get("scale") == "learned" else number(f"{key}.scale", cost.get("scale", 1.0))
+        overhead = number(f"{key}.overhead", cost.get("overhead", 0.0))
+        return PowerLawCost([number(f"{key}.exponents", value) for value in exponents], scale, overhead)
 
     def _build(self, folder: Path | None) -> Campaign:
         columns = {name: self._settings.get(name, getattr(self.problem, name, {})) for name in ("inputs", "fidelities")}
         for name, given in columns.items():
-            if self.problem and set(given) != set(wanted := getattr(self.problem, name)):
+            wanted = getattr(self.problem, name, given)
+            if self.problem and set(given) != set(wanted):
                 raise ValueError(f"[{name}] must name exactly those of the problem: {', '.join(wanted)}.")
         if not columns["fidelities"] and "fidelities" not in self._settings:
             raise ValueError("[fidelities] is missing. Add it, with a range of mesh sizes such as h = [0.05, 0.25].")
         options = {key: self._settings[key] for key in _OPTIONS if key in self._settings}
-        # A command may be mended between runs. Another built-in problem would be another campaign.
+        # A built-in problem is journalled, so that it cannot change when the campaign resumes. A command may be edited.
         metadata = self._simulator if self.problem else None
-        return Campaign(**columns, path=folder, metadata=metadata, **self._costs, **options)
+        return Campaign(
+            **columns, path=folder, metadata=metadata, cost=self._cost, meshing_cost=self._meshing_cost, **options
+        )
 
     def campaign(self, folder: Path | None) -> Campaign:
-        """The campaign in a folder, started or carried on, with the existing runs that the config names."""
-        if not (existing := dict(self._settings.get("existing", {}))):
+        """Start or resume the campaign in a folder, or in memory, and add the existing runs that the config names."""
+        existing = dict(self._settings.get("existing", {}))
+        if not existing:
             return self._build(folder)
-        trial = self._build(None)
+        in_memory = self._build(None)  # so that a mistake in the table leaves no folder behind
         outputs = existing.pop("outputs", self._settings.get("outputs", "y"))
         if not isinstance(existing.get("table"), str):
             raise ValueError(f'{self.path}: [existing] needs a file, such as table = "runs.csv".')
-        table = trial.read_runs(self.directory / existing.pop("table"), outputs=outputs, **existing)
-        trial.add_table(table)
+        table = in_memory.read_runs(self.directory / existing.pop("table"), outputs=outputs, **existing)
+        in_memory.add_table(table)
         campaign = self._build(folder)
         campaign.add_table(table)
         return campaign
 
     def simulator(self) -> Simulator:
+        """The problem's solver, the command or the function in `[simulator]`."""
         try:
             if self.problem:
                 return self.problem.solve
             if self._simulator.keys() & {"command", "steps"}:
                 return Command(directory=self.directory, derived=self._settings.get("derived"), **self._simulator)
             if "function" in self._simulator:
-                return self._function(self._simulator["function"])
+                return self._import_function(self._simulator["function"])
             raise ValueError("[simulator] needs a command, steps, a function or a problem. Or use ask and tell.")
         except ValueError as error:
             raise ValueError(f"{self.path}: {error}") from None
 
-    def _function(self, reference: Any) -> Simulator:
+    def _import_function(self, reference: object) -> Simulator:
         module, _, name = str(reference).partition(":")
         if not module or not name:
             raise ValueError(f'function must be "module:name", such as "solve:solve", not {reference!r}.')
         sys.path.insert(0, str(self.directory))
         try:
-            found = importlib.import_module(module.removesuffix(".py"))
+            imported = importlib.import_module(module.removesuffix(".py"))
         except (Exception, SystemExit) as error:
             raise ValueError(f"function: {module} cannot be imported. {describe(error)}") from None
-        require_choice(f"function in {module}", name, [key for key, value in vars(found).items() if callable(value)])
-        return getattr(found, name)
+        require_choice(f"function in {module}", name, [key for key, value in vars(imported).items() if callable(value)])
+        return getattr(imported, name)

@@ -1,102 +1,108 @@
-"""Predictions as CSV, or a field as a VTK file."""
+"""The flags `--at`, `--t` and `--out`: where to predict, and writing the result as CSV, or a field as a VTK file."""
 
 import contextlib
 import itertools
+import math
 import sys
 import warnings
 from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import cast
 
 import numpy as np
+from torch import Tensor
 
 from gpy_mufi.checks import require_choice
 from gpy_mufi.fields.model import FieldModel
+from gpy_mufi.models.arrays import Array
 from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.outputs import output_models
-from gpy_mufi.report.results import field_columns, field_values, prediction_columns, typical_input
+from gpy_mufi.models.outputs import OutputModel
+from gpy_mufi.report import results
 from gpy_mufi.simulators.meshes import write_field
+from gpy_mufi.spaces.design_space import DesignSpace
 from gpy_mufi.tables import parse_number, read_table, write_table
 
-_MOST_COMBINATIONS = 1_000_000
+_MAX_COMBINATIONS = 1_000_000  # more are likely a mistake, and would be slow to print
 
 
-def _from_file(domain: Domain, file: Path, at_zero: bool) -> np.ndarray:
-    x = read_table(file, inputs=list(domain.space.inputs), categories=domain.space.labels).X
-    for name in (domain.space.names[column] for column in domain.fidelity_columns if at_zero):
-        with contextlib.suppress(ValueError):
-            if read_table(file, inputs=name).X.any():
+def _inputs_from_file(space: DesignSpace, file: Path, has_t: bool) -> np.ndarray:
+    x = read_table(file, inputs=list(space.inputs), categories=space.labels).X
+    for name in (space.names[column] for column in space.fidelity_columns):
+        with contextlib.suppress(ValueError):  # the file has no such column
+            if not has_t and read_table(file, inputs=name).X.any():
                 warnings.warn(f"The points' {name} is ignored: predictions are at 0, or at --t.", stacklevel=1)
     return x
 
 
-def _from_words(domain: Domain, words: list[str]) -> np.ndarray:
+def _inputs_from_values(space: DesignSpace, words: list[str]) -> np.ndarray:
     """All combinations of the values in words such as `Re=100,200,lid=1`."""
-    inputs, name = domain.space.inputs, ""
-    values: dict[str, list[float]] = {}
+    values: dict[str, list[float]] = {name: [] for name in space.inputs}
     for word in words:
         if "=" not in word.partition(",")[0]:
-            raise ValueError(f"--at takes one table, or values such as {next(iter(inputs))}=1,2. {word} is neither.")
+            raise ValueError(f"--at takes one table, or values such as {next(iter(values))}=1,2. {word} is neither.")
         for part in word.split(","):
             if "=" in part:
-                name, _, part = (piece.strip() for piece in part.partition("="))
-                if name in domain.space.names and name not in inputs:
+                name, part = map(str.strip, part.split("=", 1))
+                if name in space.names and name not in values:
                     raise ValueError(f"{name} is a fidelity. Predictions are at 0, or at --t.")
-                require_choice("input in --at", name, list(inputs))
-            one = inputs[name]
-            values.setdefault(name, []).append(one.encode(part.strip() if one.labels else parse_number(part)))
-    if missing := [name for name in inputs if name not in values]:
+                require_choice("input in --at", name, values)
+            column = space.inputs[name]
+            values[name].append(column.encode(part.strip() if column.labels else parse_number(part)))
+    if missing := [name for name in values if not values[name]]:
         raise ValueError(f"--at lacks {', '.join(missing)}. Give every input a value.")
-    if np.prod([float(len(column)) for column in values.values()]) > _MOST_COMBINATIONS:
-        raise ValueError(f"--at has over {_MOST_COMBINATIONS:,} combinations. Give fewer values.")
-    return np.array(list(itertools.product(*(values[name] for name in inputs))))
+    if math.prod(map(len, values.values())) > _MAX_COMBINATIONS:
+        raise ValueError(f"--at has over {_MAX_COMBINATIONS:,} combinations. Give fewer values.")
+    return np.array(list(itertools.product(*values.values())))
 
 
-def _points(domain: Domain, options: Namespace) -> np.ndarray:
-    if not domain.d:
-        raise ValueError("There are no inputs, so there are no points for --at. For a mesh size, use --t.")
-    last = options.at[-1]
-    is_file = "=" not in last or Path(last).exists()
-    if is_file and not any("=" in word for word in options.at[:-1]):
-        x = _from_file(domain, Path(last), options.t is None)
-    else:
-        x = _from_words(domain, options.at)
-    low, high = domain.bounds[:, domain.input_columns].cpu().numpy()
-    if outside := int((((x < low) | (x > high)).any(1) | ~domain.space.allows(x)).sum()):
-        warnings.warn(f"{outside} of {len(x)} points lie outside the inputs' ranges or constraints.", stacklevel=1)
-    return x
-
-
-def _fidelities(domain: Domain, options: Namespace) -> np.ndarray | None:
+def requested_points(domain: Domain, options: Namespace, default: Array) -> tuple[Tensor, np.ndarray | None]:
+    """The `n x d` inputs of `--at`, or else the default ones, and the `1 x m` fidelities of `--t`, or else None."""
+    x, space = default, domain.space
+    if options.at:
+        if not domain.d:
+            raise ValueError("There are no inputs, so there are no points for --at. For a mesh size, use --t.")
+        *earlier, last = options.at
+        is_file = "=" not in last or Path(last).exists()
+        if is_file and not any("=" in word for word in earlier):
+            x = _inputs_from_file(space, Path(last), has_t=options.t is not None)
+        else:
+            x = _inputs_from_values(space, options.at)
+        low, high = space.bounds[:, space.input_columns]
+        outside = np.sum(((x < low) | (x > high)).any(1) | ~space.allows(x))
+        if outside:
+            warnings.warn(f"{outside} of {len(x)} points lie outside the inputs' ranges or constraints.", stacklevel=1)
     if options.t is not None and (len(options.t) != domain.m or min(options.t) < 0):
         raise ValueError("--t needs one size, 0 or more, for each fidelity.")
-    return None if options.t is None else np.array([options.t])
+    return domain.checked_inputs(x), None if options.t is None else np.array([options.t])
 
 
-def predictions(model: Any, default: Any, options: Namespace) -> dict[str, Any]:
-    """Of numbers, at the points of `--at`, or else at the default ones."""
-    domain = output_models(model)[0].domain
-    x = _points(domain, options) if options.at else default
-    return prediction_columns(model, x, _fidelities(domain, options), options.level)
+def write_predictions(models: Sequence[OutputModel], options: Namespace) -> None:
+    """Write the predictions of all scalar outputs, or else of the one field, to `--out` or to standard output."""
+    domain, file = models[0].domain, options.out
+    is_csv = file is None or file.suffix.lower() == ".csv"
+    scalars = results.scalar_models(models)
+    fields = {model.output_name: cast(FieldModel, model) for model in models if model.is_field}
+    if scalars and is_csv:
+        for name in fields:
+            print(f"{name} is a field. To predict it, add --output {name}.", file=sys.stderr)
+        x, t = requested_points(domain, options, results.covering_inputs(domain, 101))
+        _write_csv(results.prediction_columns(scalars, x, t, options.level), file)
+        return
+    if not fields:
+        raise ValueError(f"{file} must be a .csv file. Only a field can be written as VTK.")
+    if len(fields) > 1:
+        raise ValueError(f"Choose one of the fields with --output: {', '.join(fields)}.")
+    (field,) = fields.values()
+    x, t = requested_points(domain, options, results.central_input(domain)[None])
+    if is_csv:
+        _write_csv(results.field_columns(field, x, t, options.level), file)
+    elif len(x) > 1 or field.points is None:
+        raise ValueError(f"{file} can hold only a field with coordinates, at one set of inputs. Use a .csv file.")
+    else:
+        write_field(file, field.points, results.statistics(field, x, t, options.level))
 
 
-def is_csv(file: Path | None) -> bool:
-    return file is None or file.suffix.lower() == ".csv"
-
-
-def write_csv(columns: dict[str, Any], file: Path | None) -> None:
+def _write_csv(columns: results.NamedColumns, file: Path | None) -> None:
     with contextlib.nullcontext(sys.stdout) if file is None else file.open("w", encoding="utf-8", newline="") as out:
         write_table(out, columns)
-
-
-def write_field_prediction(model: FieldModel, options: Namespace) -> None:
-    """At the points of `--at`, or else at the centre of the inputs."""
-    domain = model.domain
-    x = domain.checked_inputs(_points(domain, options) if options.at else typical_input(domain)[None])
-    t = _fidelities(domain, options)
-    if is_csv(options.out):
-        write_csv(field_columns(model, x, t, options.level), options.out)
-    elif len(x) > 1 or model.points is None:
-        raise ValueError(f"{options.out} can hold a field with coordinates at one set of inputs. Use a .csv file.")
-    else:
-        write_field(options.out, model.points, field_values(model, x, t, options.level))

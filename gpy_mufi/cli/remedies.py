@@ -12,7 +12,10 @@ CAMPAIGN_REMEDIES: Remedies = {
         "`gpy-mufi tell DIR ID --failed --replace`."
     ),
     "log_scale": "Learn it on a log scale, with log_outputs in the config.",
-    "simulator_changed": "Withdraw one's runs with `gpy-mufi tell DIR ID --failed --replace`, or use a new folder.",
+    "simulator_changed": (
+        "In that case, start again in a new folder, or withdraw each run of the wrong version with "
+        "`gpy-mufi tell DIR ID --failed --replace`."
+    ),
     "restarted_run": (
         "If it crashes Python itself, record it with `gpy-mufi tell DIR {run} --failed`, and run the solver as a "
         "command."
@@ -23,5 +26,5 @@ TABLE_REMEDIES: Remedies = {
     "outlier": "Correct it, remove it, or keep it with --no-robust. If the solver is noisy, give --learn-noise.",
     "conflicting_repeats": "If the solver is noisy, give --learn-noise. Otherwise remove the wrong ones.",
     "log_scale": "Learn it on a log scale, with --log-outputs.",
-    "count_as_size": "If it is one, give --dimension.",
+    "count_as_size": "If it is a count, give --dimension.",
 }

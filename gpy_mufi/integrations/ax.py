@@ -1,11 +1,12 @@
 """An Ax client that learns the exact solution. It needs the `ax` extra."""
 
 import os
-from typing import Any
+from typing import cast
 
 import torch
 from ax import Client
 from ax.adapter.registry import Generators
+from ax.core.search_space import SearchSpaceDigest
 from ax.generation_strategy.generation_node import GenerationNode
 from ax.generation_strategy.generation_strategy import GenerationStrategy
 from ax.generation_strategy.generator_spec import GeneratorSpec
@@ -17,22 +18,21 @@ from torch import Tensor
 from gpy_mufi.acquisition import IMSPEReduction, LogIMSPEReduction, PowerLawCost, propose
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models import MuFiGP, Surrogate
-from gpy_mufi.models.arrays import as_float64
+from gpy_mufi.models.arrays import Data, as_float64
 from gpy_mufi.serialisation.ax import register_with_ax
 
 
 class ProposingAcquisition(Acquisition):
-    """Searches with `propose`, inside the model's bounds, so that Ax's own range may reach down to a size of 0."""
+    """Optimises with `propose`, inside the model's bounds, so that Ax's own range may reach down to a size of 0."""
 
-    def optimize(self, n: int, search_space_digest: Any, *args: Any, **options: Any) -> tuple[Tensor, Tensor, Tensor]:
-        if (
-            any(args)
-            or options.get("inequality_constraints")
-            or options.get("fixed_features")
-            or search_space_digest.discrete_choices
-        ):
+    def optimize(
+        self, n: int, search_space_digest: SearchSpaceDigest, *args: object, **options: object
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """The next `n` runs, the criterion at each, and Ax's weights for them, which are all 1."""
+        constraints = (*args, options.get("inequality_constraints"), options.get("fixed_features"))
+        if any(constraints) or search_space_digest.discrete_choices:
             raise ValueError("Give Ax plain ranges. Constraints and listed values go to generation_strategy.")
-        criterion: Any = self.acqf
+        criterion = cast(LogIMSPEReduction, self.acqf)
         X = propose(criterion.model, criterion.cost, q=n, X_pending=criterion.X_pending)
         with torch.no_grad():
             return X, criterion(X[:, None]), X.new_ones(len(X))
@@ -43,34 +43,73 @@ def _register() -> None:
     register_acquisition(ProposingAcquisition)
 
 
-def generation_strategy(bounds: Any, cost: PowerLawCost, **options: Any) -> GenerationStrategy:
-    """For `Client.set_generation_strategy`. Attach a few runs first, such as an `initial_design`.
+def generation_strategy(bounds: Data, cost: PowerLawCost, **options: object) -> GenerationStrategy:
+    """An Ax generation strategy that fits a `Surrogate`, and chooses runs by `LogIMSPEReduction` per unit cost.
 
-    Let each fidelity's range in Ax start at 0, and `client.predict` gives the exact solution there.
+    It has no initial design of its own, so attach a few runs first, such as those of `initial_design`. Let each
+    fidelity's range in Ax start at 0, and `client.predict` gives the exact solution there.
 
     Args:
-        bounds: `2 x (d + m)` limits of the runs, in the order of Ax's parameters.
+        bounds: The `2 x (d + m)` box in which runs are made, in the order of Ax's parameters.
         cost: What a run costs.
-        **options: As for `fit_surrogate`.
+        **options: Further arguments of `Surrogate`, such as `order` or `constraints`.
+
+    Returns:
+        The strategy, for `Client.set_generation_strategy`.
+
+    Example:
+        >>> from ax import Client, RangeParameterConfig
+        >>> from gpy_mufi import PowerLawCost
+        >>> from gpy_mufi.integrations.ax import generation_strategy
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig(name, (0.0, 1.0), "float") for name in ("x", "h")])
+        >>> client.configure_optimization(objective="y")
+        >>> client.set_generation_strategy(generation_strategy([[0.0, 0.25], [1.0, 1.0]], PowerLawCost(2.0)))
+        >>> for x, h in [(0.0, 1.0), (0.3, 0.5), (0.5, 0.25), (0.7, 1.0), (1.0, 0.5)]:
+        ...     _ = client.complete_trial(client.attach_trial({"x": x, "h": h}), {"y": x + h**2})
+        >>> (run,) = client.get_next_trials(1).values()
+        >>> 0.25 <= run["h"] <= 1.0
+        True
     """
     _register()
-    model = ModelConfig(
-        Surrogate, model_options={"bounds": as_float64("bounds", bounds), **options}, input_transform_classes=None
-    )
+    model_options = {"bounds": as_float64("bounds", bounds), **options}
     settings = {
-        "surrogate_spec": SurrogateSpec([model]),
+        "surrogate_spec": SurrogateSpec([ModelConfig(Surrogate, model_options, input_transform_classes=None)]),
         "acquisition_class": ProposingAcquisition,
         "botorch_acqf_class": LogIMSPEReduction,
         "botorch_acqf_options": {"cost": cost},
         "transforms": [],  # a size of 0 must stay 0
     }
-    return GenerationStrategy(
-        nodes=[GenerationNode("mufi", [GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=settings)])]
-    )
+    generator = GeneratorSpec(Generators.BOTORCH_MODULAR, generator_kwargs=settings)
+    return GenerationStrategy(nodes=[GenerationNode("mufi", [generator])])
 
 
 def load_client(path: str | os.PathLike[str]) -> Client:
-    """`Client.load_from_json_file`, once Ax has been told of this package's classes. Its model is fitted again."""
+    """Load an Ax client that uses `generation_strategy`, and fit its model again.
+
+    Use this in place of `Client.load_from_json_file`, which in a new process does not know this package's classes.
+
+    Args:
+        path: A file written by `Client.save_to_json_file`.
+
+    Returns:
+        The client, ready to predict and to generate trials.
+
+    Example:
+        >>> from ax import Client, RangeParameterConfig
+        >>> from gpy_mufi import PowerLawCost
+        >>> from gpy_mufi.integrations.ax import generation_strategy, load_client
+        >>> client = Client()
+        >>> client.configure_experiment([RangeParameterConfig("h", (0.0, 0.4), "float")])
+        >>> client.configure_optimization(objective="y")
+        >>> client.set_generation_strategy(generation_strategy([[0.05], [0.4]], PowerLawCost(2.0)))
+        >>> for h in (0.4, 0.2, 0.1, 0.05):
+        ...     _ = client.complete_trial(client.attach_trial({"h": h}), {"y": 1 + h**2})
+        >>> client.save_to_json_file("client.json")
+        >>> mean, std = load_client("client.json").predict([{"h": 0.0}])[0]["y"]
+        >>> round(float(mean), 3)
+        1.0
+    """
     _register()
     client = Client.load_from_json_file(os.fspath(path))
     # Ax cannot predict after loading until it fits, and has no public way to ask for that.

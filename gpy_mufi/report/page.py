@@ -1,35 +1,74 @@
-"""The report: one HTML page that needs no other file and runs no script."""
+"""The report: one HTML page that needs no other file and runs no script. `page.html` is its template."""
 
+import base64
+import contextlib
+import io
+import math
 import os
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from datetime import date
 from importlib.resources import files
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple, cast
 
 import jinja2
+import torch
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.optimize import brentq
 
 from gpy_mufi import __version__
+from gpy_mufi.acquisition import NothingToProposeError
+from gpy_mufi.acquisition.answer import rounded
+from gpy_mufi.acquisition.cost import Cost, PowerLawCost, cost_of
 from gpy_mufi.campaign import Campaign
-from gpy_mufi.campaign.status import Status, run_columns
+from gpy_mufi.campaign.status import STOPS, Status, run_columns
 from gpy_mufi.diagnostics import Diagnostic, Remedies, describe_all
 from gpy_mufi.fields.model import FieldModel
-from gpy_mufi.models.outputs import output_models
-from gpy_mufi.report import facts
-from gpy_mufi.report.figures import pictures
-from gpy_mufi.report.results import prediction_columns, spread_of_inputs, training_columns
+from gpy_mufi.models.base import KrigingModel
+from gpy_mufi.models.outputs import AnyModel, OutputModel, output_models
+from gpy_mufi.models.summary import Summary
+from gpy_mufi.report import results
+from gpy_mufi.report.convergence_plots import plot_convergence, plot_error
+from gpy_mufi.report.field_plots import plot_field, plot_field_error
+from gpy_mufi.report.plots import plot_criterion, plot_prediction, plot_progress, plot_residuals, plot_sobol
+from gpy_mufi.spaces.columns import Column
+from gpy_mufi.spaces.design_space import describe_point
+from gpy_mufi.tables import celik
+
+Facts = list[tuple[str, str]]  # pairs of a label and a value
+Dimensions = dict[str, int]  # for each fidelity h that stands for a cell count N, the power D in N = h^-D
 
 # A page is read away from the program that made it, so its remedies name no function and no flag.
-_REMEDIES: Remedies = {
+REMEDIES: Remedies = {
     "outlier": "Check that run, and correct it, withdraw it, or mark it as trusted.",
-    "conflicting_repeats": "If the solver is noisy, have the noise learned. Otherwise withdraw the wrong runs.",
-    "log_scale": "Have it learned on a log scale.",
-    "simulator_changed": "Withdraw the runs of one of them.",
+    "conflicting_repeats": "If the solver is noisy, fit again with learned noise. Otherwise withdraw the wrong runs.",
+    "log_scale": "Fit it again on a log scale.",
+    "simulator_changed": "In that case, withdraw the runs of the wrong version.",
 }
+
+# A validation fails only by both measures, because among a few runs the coverage alone can be low by chance.
+_MIN_COVERAGE, _MAX_RESIDUAL = 0.7, 3.0
+_MAX_REFINEMENT = 64.0  # the models of the error and the cost are not trusted on meshes finer by a larger factor
+_MAX_SLICES = 12  # more plots of one output would not be read
+_MAX_LISTED = 8  # values of one input, which fit on a line
+
+
+class _Section(NamedTuple):
+    """What the page shows of one output."""
+
+    summary: Summary
+    headline: str
+    figures: Facts  # captions and images
+    facts: Facts  # beyond the summary's
+    diagnostics: Sequence[Diagnostic] = ()  # beyond the summary's
+    predictions: results.NamedColumns | None = None
+    grid_study: Facts | None = None
 
 
 def write_report(
-    source: Any,
+    source: Campaign | AnyModel | Sequence[OutputModel],
     path: str | os.PathLike[str],
     *,
     title: str | None = None,
@@ -37,103 +76,297 @@ def write_report(
     notes: Sequence[str] = (),
     dimension: int | None = None,
 ) -> None:
-    """Write a page with the answer, any warnings, the checks on the fit, the plots and the runs.
+    """Write a self-contained HTML page with the answer, any warnings, the checks on the fit, the plots and the runs.
 
-    Args:
-        source: A `Campaign`, a fitted model, or a list of models.
-        path: The HTML file. Another kind of file is never overwritten.
-        title: By default the outputs' names.
-        units: By the name of an output.
-        notes: Further warnings to show at the top.
-        dimension: Says that the first fidelity came from a cell count N, as N^(-1/dimension). The page then shows N.
+        For a plain series of grids it also has Richardson's extrapolation, and the table of Celik and others (2008,
+        J. Fluids Eng. 130, 078001).
+
+        Args:
+            source: A `Campaign`, a fitted model, or a list of models.
+            path: The HTML file. An existing file of another kind is never overwritten.
+            title: The page's title, by default the outputs' names.
+            units: The unit of each output, by name.
+            notes: Further warnings to show at the top.
+            dimension: Says that the first fidelity came from a cell count N, as N^(-1/dimension). The page then shows N.
+
+        Example:
+            >>> from importlib.resources import files
+    from pathlib import Path
+            >>> from gpy_mufi import fit_surrogate
+            >>> from gpy_mufi.report import write_report
+            >>> model = fit_surrogate([[0.4], [0.2], [0.1], [0.05]], {"drag": [1.16, 1.04, 1.01, 1.0025]})
+            >>> write_report(model, "report.html", units={"drag": "N"})
+            >>> "<title>Exact solution: drag</title>" in Path("report.html").read_text(encoding="utf-8")
+            True
     """
-    path, campaign = Path(path), source if isinstance(source, Campaign) else None
+    path = Path(path)
     if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
-        raise ValueError(f"{path} exists and is no web page, so it is left as it is. Name a file such as report.html.")
-    models, status = (
-        (output_models(source), None) if campaign is None else (output_models(campaign.model), campaign.status())
-    )
+        raise ValueError(f"{path} exists and is not HTML, so it is left as it is. Name a file such as report.html.")
+    if isinstance(source, Campaign):
+        campaign, models, status = source, output_models(source.model), source.status()
+        runs = run_columns(campaign)
+        dimensions = {name: 1 for name, spec in campaign.space.fidelity_specs.items() if "cells" in spec}
+    else:
+        campaign, models, status = None, output_models(source), None
+        runs, dimensions = results.training_columns(models), {}
     domain = models[0].domain
-    specs = [{}] * domain.m if campaign is None else campaign.space.fidelity_specs.values()
-    dimensions = [dimension if dimension and j == 0 else 1 if "cells" in spec else None for j, spec in enumerate(specs)]
-    sections = [_section(m, campaign, status, (units or {}).get(m.output_name, ""), dimensions) for m in models]
+    if dimension and domain.m:
+        dimensions[domain.space.names[domain.fidelity_columns[0]]] = dimension
 
-    diagnostics = [diagnostic for section in sections for diagnostic in section["alerts"]]
+    sections, diagnostics = [], []
+    for model in models:
+        unit = (units or {}).get(model.output_name, "")
+        if model.is_field:
+            section = _field_section(cast(FieldModel, model), unit, campaign)
+        else:
+            section = _scalar_section(cast(KrigingModel, model), unit, campaign, status, dimensions)
+        sections.append(section)
+        diagnostics += [*section.summary.diagnostics, *section.diagnostics]
     if status:
         diagnostics += status.diagnostics
     if status and status.failed:
-        message = f"{status.failed} runs failed. Near them the answer rests on runs elsewhere."
+        message = f"{status.failed} runs failed. Near them, the answer rests on runs elsewhere."
         diagnostics.append(Diagnostic("failed_runs", message))
-    alerts = [*describe_all(diagnostics, _REMEDIES), *notes]
-    runs = training_columns(models) if campaign is None else run_columns(campaign)
-    counts = {
-        domain.space.names[column]: power
-        for column, power in zip(domain.fidelity_columns, dimensions, strict=True)
-        if power
-    }
-    page = _render(
-        title=title or ", ".join(section["name"] for section in sections),
-        made=f"gpy-mufi {__version__}, {date.today()}",
-        answer=status and status.answer,
-        alerts=list(dict.fromkeys(alerts)),
-        study=campaign and status and facts.study(campaign, status),
+
+    template = files("gpy_mufi.report").joinpath("page.html").read_text(encoding="utf-8")
+    page = jinja2.Template(template, autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True).render(
+        zip=zip,
+        title=title or ", ".join(model.output_name for model in models),
+        made_by=f"gpy-mufi {__version__}, {date.today()}",
+        warnings=[*describe_all(diagnostics, REMEDIES), *notes],
+        answer=status.answer if status else None,
+        study=_study_facts(campaign, status) if campaign and status else None,
         sections=sections,
-        runs=_table(_with_cells(runs, counts)),
+        runs=_with_cell_counts(runs, dimensions),
     )
     path.parent.mkdir(parents=True, exist_ok=True)
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
-def _render(**parts: Any) -> str:
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    environment.filters["cell"] = _cell
-    template = files("gpy_mufi.report").joinpath("page.html").read_text(encoding="utf-8")
-    return environment.from_string(template).render(**parts)
+# Sections
 
 
-def _cell(value: Any) -> Any:
-    if value is None or isinstance(value, bool):
-        return "yes" if value else ""
-    return f"{value:.8g}" if isinstance(value, float) else value
+def _field_section(model: FieldModel, unit: str, campaign: Campaign | None) -> _Section:
+    summary, facts = model.summary(), []
+    figures = [
+        ("The exact field.", _png(plot_field, model)),
+        ("Its uncertainty.", _png(plot_field, model, uncertainty=True)),
+    ]
+    if model.domain.m:
+        error, index = model.discretisation_error().max(0)
+        facts.append(("Largest discretisation error on that mesh", f"{error:.2g}, at {model.place(int(index))}"))
+        figures.append(("The error of the finest mesh. Refine at the star.", _png(plot_field_error, model)))
+    if campaign:
+        figures.append(_progress_figure(campaign, model))
+    return _Section(summary, _headline(model, summary, unit), figures, facts)
 
 
-def _table(columns: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
-    return {"header": list(columns), "rows": list(zip(*columns.values(), strict=True))}
+def _scalar_section(
+    model: KrigingModel, unit: str, campaign: Campaign | None, status: Status | None, dimensions: Dimensions
+) -> _Section:
+    summary, facts, diagnostics = model.summary(), [], []
+    if richardson := results.richardson_of(model):
+        value = rounded(richardson.value, min(summary.rmse, richardson.gci))
+        facts.append(("Richardson's value, from the three finest grids", value))
+        facts.append(("Its observed order", f"{richardson.order:.2f}"))
+        facts.append(("Grid convergence index", f"± {richardson.gci:.2g}"))
+
+    validations = {"Leave-one-out validation": results.leave_one_out_without_outliers(model)}
+    with contextlib.suppress(ValueError):  # too few levels
+        validations["Finest runs held out, and the rest refitted"] = model.hold_out_finest()
+    for label, validation in validations.items():
+        coverage, count = validation.coverage(), len(validation.observed)
+        inside = f"{round(coverage * count)} of {count} inside the 95% interval"
+        facts.append((label, f"RMSE {validation.rmse:.2g}; {inside}"))
+        if coverage < _MIN_COVERAGE and validation.residuals.abs().max() > _MAX_RESIDUAL:
+            message = f"{label}: {model.output_name} has only {inside}. The intervals may be too narrow."
+            diagnostics.append(Diagnostic("poor_validation", message, output=model.output_name))
+    if campaign and status:
+        facts += _single_mesh_cost(model, summary, campaign.cost, status)
+
+    predictions = None
+    if model.domain.d:
+        predictions = results.prediction_columns([model], results.covering_inputs(model.domain, 21))
+    headline, figures = _headline(model, summary, unit), list(_scalar_figures(model, campaign, dimensions))
+    return _Section(summary, headline, figures, facts, diagnostics, predictions, _grid_study(model, dimensions))
 
 
-def _with_cells(columns: Mapping[str, Any], dimensions: Mapping[str, int]) -> dict[str, Any]:
+def _headline(model: OutputModel, summary: Summary, unit: str) -> str:
+    """The sentence that follows the output's name at the top of the page."""
+    if model.convergence_diagnostics:
+        return "cannot be determined from these runs: see the warning. The figures below are a guess."
+    unit = f" {unit}".rstrip()
+    prediction = model.predict(results.covering_inputs(model.domain, 16 if model.is_field else 1024))
+    means, stds = prediction.mean.flatten(), prediction.std.flatten()
+    if not model.domain.d and not model.is_field:
+        mean, low, high = (rounded(float(value), float(stds)) for value in (means, *prediction.interval()))
+        return f"is {mean}{unit}, and lies between {low} and {high} with 95% probability."
+    over = "the inputs"
+    if model.is_field:
+        over = "the field and the inputs" if model.domain.d else "the field"
+    rmse = summary.size(summary.rmse)
+    if not summary.scale:  # on a log scale the RMSE is relative, so it has no unit and cannot decide the digits
+        rmse, stds = rmse + unit, torch.full_like(stds, summary.rmse)
+    low, high = (rounded(float(means[i]), float(stds[i])) for i in (means.argmin(), means.argmax()))
+    return f"ranges from about {low} to {high}{unit} over {over}, with an estimated RMSE of {rmse}."
+
+
+def _grid_study(model: KrigingModel, dimensions: Dimensions) -> Facts:
+    """The table of Celik and others, if the runs are a plain series of grids that allows it."""
+    series = results.grid_series(model)
+    table = None if series is None else celik(*series)
+    if series is None or table is None:
+        return []
+    sizes = sorted(h for h in series[0].tolist() if h > 0)[:3]
+    grids = ("Mesh sizes h₁, h₂, h₃", "; ".join(f"{h:.4g}" for h in sizes))
+    if dimension := dimensions.get(model.fidelity_names[0]):
+        grids = ("Cells N₁, N₂, N₃", "; ".join(f"{round(h**-dimension):,}" for h in sizes))
+    return [
+        grids,
+        ("Refinement ratios r₂₁, r₃₂", f"{table.r21:.3f}; {table.r32:.3f}"),
+        ("Results φ₁, φ₂, φ₃", f"{table.phi1:.7g}; {table.phi2:.7g}; {table.phi3:.7g}"),
+        ("Apparent order p", f"{table.order:.2f}" + (", with oscillatory convergence" if table.oscillatory else "")),
+        ("Extrapolated value φ ext", f"{table.extrapolated:.7g}"),
+        ("Approximate relative error e a", f"{100 * table.approximate_error:.3g}%"),
+        ("Extrapolated relative error e ext", f"{100 * table.extrapolated_error:.3g}%"),
+        ("Fine-grid convergence index GCI", f"{100 * table.gci:.3g}%"),
+    ]
+
+
+def _single_mesh_cost(model: KrigingModel, summary: Summary, cost: Cost, status: Status) -> Facts:
+    """The cost of the coarsest mesh whose discretisation error alone is within the estimated RMSE, if there is one."""
+    domain = model.domain
+    if cost is None or model.convergence_diagnostics or not domain.m or status.answer is not None or not status.spent:
+        return []
+    finest, x = model.bounds.new_tensor(list(summary.t.values())), domain.sample(256)
+    exact = model.predict(x).mean
+    scale = exact if summary.scale == "log" else 1.0
+
+    def excess_error(refinement: float) -> float:
+        errors = (model.predict(x, finest[None] / refinement).mean - exact) / scale
+        return float(errors.square().mean().sqrt()) - summary.rmse
+
+    if not excess_error(_MAX_REFINEMENT) <= 0 < excess_error(1.0):
+        return []
+    t = finest / brentq(excess_error, 1.0, _MAX_REFINEMENT, rtol=1e-4)
+    run_cost = float(cost_of(cost, domain, domain.rows(x, t)).mean())
+    if not math.isfinite(run_cost):
+        return []
+    runs = domain.d + 1  # the fewest that give a gradient
+    mesh = describe_point(dict(zip(summary.t, t.tolist(), strict=True)))
+    text = f"{mesh}, at about {_two_digits(run_cost)} {status.unit}".rstrip()
+    text += f" a run, and at least {runs} runs" if runs > 1 else " a run"
+    ratio = _two_digits(runs * run_cost / status.spent)
+    return [("The same accuracy on one mesh would take", f"{text}: {ratio} times what was spent")]
+
+
+def _two_digits(value: float) -> str:
+    return f"{float(f'{value:.2g}'):,g}"
+
+
+# What was run
+
+
+def _study_facts(campaign: Campaign, status: Status) -> Facts:
+    space, done = campaign.space, [run for run in campaign.runs if run.status == "done"]
+    facts = [("Simulator", status.simulator)] if status.simulator else []
+    facts += [(f"Input {name}", _describe_input(column)) for name, column in space.inputs.items()]
+    facts += [("Constraint", constraint.text) for constraint in space.constraints]
+    for name, spec in space.fidelity_specs.items():
+        sizes = sorted({run.point[name] for run in done})
+        cells = f", or {round(1 / sizes[-1])} to {round(1 / sizes[0])} cells" if "cells" in spec else ""
+        facts.append((f"Levels of {name} used", f"{len(sizes)}, from {sizes[-1]:.4g} to {sizes[0]:.4g}{cells}"))
+    outliers = sum(run.suspect for run in done)
+    excluded = f" ({outliers} excluded from the fit)" if outliers else ""
+    facts.append(("Runs", f"{status.done} done{excluded}, {status.failed} failed, {status.pending} pending"))
+    unit = "seconds of solver time" if status.unit else "in the units of the given cost"
+    facts.append(("Spent", f"{status.spent:.5g} of a budget of {status.budget:.5g} {unit}"))
+    if meshing := math.fsum(run.meshing_cost for run in campaign.runs):
+        facts.append(("Of that, on meshing", f"{meshing:.5g}"))
+    if campaign.cost is not None:
+        facts.append(("Cost of a run", _describe_cost(campaign.cost, campaign.fidelities, bool(status.unit))))
+    if status.stop_reason in STOPS:
+        facts.append(("Stopped because", STOPS[status.stop_reason]))
+    return facts
+
+
+def _describe_input(column: Column) -> str:
+    spec, (low, high) = column.spec, column.bounds
+    if column.labels or "values" in spec:
+        values = column.labels or [f"{value:g}" for value in spec["values"]]
+        return ", ".join(values if len(values) <= _MAX_LISTED else [*values[:_MAX_LISTED], "…"])
+    text = f"{low:.5g} to {high:.5g}"
+    if column.levels is not None:
+        text += ", whole numbers"
+    if column.log:
+        text += ", on a log scale"
+    if column.distribution is not None:
+        text += f"; {spec['distribution']}, {spec['mean']:g} ± {spec['std']:g}"
+    return text
+
+
+def _describe_cost(cost: Cost, fidelities: list[str], is_learned: bool) -> str:
+    if not isinstance(cost, PowerLawCost):
+        return "a function"
+    exponents = cost.exponents * len(fidelities) if len(cost.exponents) == 1 else cost.exponents
+    text = f"{cost.overhead:.3g} + {cost.scale:.3g}" if cost.overhead else f"{cost.scale:.3g}"
+    text += "".join(f" × {name}^−{exponent:.3g}" for name, exponent in zip(fidelities, exponents, strict=False))
+    return text + (" s, learned from the run times" if is_learned else ", as given")
+
+
+def _with_cell_counts(columns: results.NamedColumns, dimensions: Dimensions) -> results.NamedColumns:
     """The runs' columns, with the cell counts after each fidelity that came from them."""
     joined = {}
     for name, column in columns.items():
         joined[name] = column
         if name in dimensions:
             label = "cells" if len(dimensions) == 1 and "cells" not in columns else f"cells of {name}"
-            joined[label] = [round(h ** -dimensions[name]) if h else None for h in column]
+            joined[label] = [round(float(h) ** -dimensions[name]) if h else None for h in column]
     return joined
 
 
-def _section(model: Any, campaign: Campaign | None, status: Status | None, unit: str, dimensions: list[Any]) -> Any:
-    summary = model.summary()
-    section = {
-        "name": summary.output,
-        "answer": facts.headline(model, summary, unit),
-        "alerts": list(summary.diagnostics),
-        "facts": summary.findings(),
-        "details": summary.details(),
-        "figures": pictures(model, campaign, dimensions),
-        "grid_study": None,
-        "predictions": None,
-    }
-    if isinstance(model, FieldModel):
-        section["facts"] += facts.where_to_refine(model)
-        return section
-    checks, alerts = facts.checks(model)
-    section["facts"] += facts.richardson_facts(model, summary.rmse) + checks
-    section["alerts"] += alerts
-    if campaign and status:
-        section["facts"] += facts.one_mesh(model, summary, campaign, status)
-    if model.domain.d:
-        section["predictions"] = _table(prediction_columns(model, spread_of_inputs(model, 21)))
-    elif dimensions:
-        section["grid_study"] = facts.celik_table(model, dimensions[0])
-    return section
+# Figures
+
+
+def _png(plot: Callable[..., Axes], *arguments: object, **options: object) -> str:
+    """A plot as a PNG image in base 64."""
+    figure, image = Figure((5.6, 3.8), layout="constrained"), io.BytesIO()
+    plot(*arguments, figure.subplots(), **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # a name in a script that the font lacks
+        figure.savefig(image, format="png", dpi=130, metadata={"Software": None})
+    return base64.b64encode(image.getvalue()).decode()
+
+
+def _progress_figure(campaign: Campaign, model: OutputModel) -> tuple[str, str]:
+    return "The estimated error as the budget was spent.", _png(plot_progress, campaign, output=model.output_name)
+
+
+def _scalar_figures(
+    model: KrigingModel, campaign: Campaign | None, dimensions: Dimensions
+) -> Iterator[tuple[str, str]]:
+    """The caption and the image of each plot of a scalar output."""
+    domain = model.domain
+    held = ", with the other inputs at the centre of their ranges" if domain.d > 1 else ""
+    for i in range(min(domain.d, _MAX_SLICES)):
+        yield f"The exact solution and its 95% interval{held}.", _png(plot_prediction, model, along=i)
+    if domain.d > 1 and not domain.space.constraints:
+        yield "Which inputs matter: the Sobol indices of the exact solution.", _png(plot_sobol, model)
+
+    # Without a campaign, the only meshes that are known to exist are those that were run.
+    levels = campaign.space.levels if campaign else {j: model.train_rows[:, j] for j in domain.fidelity_columns}
+    where = ", at the inputs where the error is largest" if domain.d else ""
+    for j, name in enumerate(model.fidelity_names):
+        image = _png(plot_convergence, model, fidelity=j, levels=levels, dimension=dimensions.get(name))
+        yield f"Convergence, and the extrapolation to a size of 0{where}.", image
+        image = _png(plot_error, model, fidelity=j, dimension=dimensions.get(name))
+        yield "The error against the mesh size. Its slope shows the order.", image
+    yield "Each run, predicted from the others.", _png(plot_residuals, model)
+
+    if campaign is None:
+        return
+    yield _progress_figure(campaign, model)
+    if domain.d and domain.m and campaign.cost is not None and len(campaign.outputs) == 1:
+        with contextlib.suppress(NothingToProposeError):
+            image = _png(plot_criterion, model, campaign.cost, levels=levels, goal=campaign.goal)
+            yield "Where one more run would help most.", image

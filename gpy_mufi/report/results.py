@@ -1,131 +1,134 @@
-"""A model's or a campaign's results as named columns."""
+"""A model's results as named columns, for the report and for CSV files. This module does not load Matplotlib."""
 
 import math
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import cast
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from gpy_mufi.fields.model import FieldModel
+from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
-from gpy_mufi.models.distribution import Prediction
 from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.outputs import output_models
+from gpy_mufi.models.outputs import OutputModel
 from gpy_mufi.models.validation import Validation
-from gpy_mufi.problems import Problem
 from gpy_mufi.tables import Richardson, richardson
 
+NamedColumns = dict[str, Sequence[float | str | None]]  # None is an empty cell
 
-def spread_of_inputs(model: Any, count: int) -> Tensor:
-    """Allowed inputs that cover the design space: an even grid for one input, and Sobol points for more."""
-    domain = output_models(model)[0].domain
+
+def scalar_models(models: Sequence[OutputModel]) -> list[KrigingModel]:
+    """The models of those outputs that are not fields."""
+    return [cast(KrigingModel, model) for model in models if not model.is_field]
+
+
+def covering_inputs(domain: Domain, count: int) -> Tensor:
+    """Up to `count` distinct, feasible inputs that cover the box: an even grid for one input, else Sobol points."""
     space = domain.space
     cube = np.linspace(0, 1, count)[:, None] if domain.d == 1 else space.unit_sample(count, uniform=True)
-    x = space.from_unit(cube)
-    if domain.d:
-        x = x[np.sort(np.unique(x, axis=0, return_index=True)[1])]
-    return torch.from_numpy(x[space.allows(x)]).to(domain.bounds)
+    x = distinct_rows(space.from_unit(cube))
+    return domain.bounds.new_tensor(x[space.allows(x)])
 
 
-def typical_input(domain: Domain) -> Tensor:
-    """The centre of the inputs, or if the constraints forbid that, an allowed point near it."""
+def distinct_rows(x: np.ndarray) -> np.ndarray:
+    """The rows of a matrix without repeats, in their order."""
+    return np.array(list(dict.fromkeys(map(tuple, x))))
+
+
+def central_input(domain: Domain) -> Tensor:
+    """The median of each input, or if the constraints forbid that, a feasible point near it."""
     space = domain.space
     cube = np.vstack([np.full((1, domain.d), 0.5), space.unit_sample(256)])
     x = space.quantiles(cube[np.linalg.norm(cube - 0.5, axis=1).argsort()])
-    return torch.from_numpy(x[space.allows(x)][0]).to(domain.bounds)
+    return domain.bounds.new_tensor(x[space.allows(x)][0])
 
 
-def _statistics(name: str, prediction: Prediction, level: float) -> dict[str, list[float]]:
-    values = zip(("mean", "std", "lower", "upper"), (*prediction, *prediction.interval(level)), strict=True)
-    return {f"{name}_{kind}": column.flatten().tolist() for kind, column in values}
+def _decoded(domain: Domain, indices: Sequence[int], values: Tensor) -> NamedColumns:
+    """The user's values for `n x len(indices)` values of the columns with these indices."""
+    space, pairs = domain.space, zip(indices, values.T.tolist(), strict=True)
+    return {space.names[i]: list(map(space.columns[i].decode, column)) for i, column in pairs}
 
 
-def _inputs(domain: Domain, x: Tensor) -> dict[str, Any]:
-    space = domain.space
-    return {
-        space.names[i]: list(map(space.columns[i].decode, values))
-        for i, values in zip(space.input_columns, x.T.tolist(), strict=True)
-    }
+def statistics(model: OutputModel, x: Tensor, t: Data | None, level: float) -> dict[str, list[float]]:
+    """An output's `_mean`, `_std`, `_lower` and `_upper`, with a row for each input, and for each point of a field."""
+    prediction = model.predict(x, t)
+    columns = zip(("mean", "std", "lower", "upper"), (*prediction, *prediction.interval(level)), strict=True)
+    return {f"{model.output_name}_{kind}": column.flatten().tolist() for kind, column in columns}
 
 
-def prediction_columns(model: Any, x: Any, t: Any = None, level: float = 0.95) -> dict[str, Any]:
-    """The inputs, then each output's `_mean`, `_std`, `_lower` and `_upper`."""
-    parts = output_models(model)
-    x = parts[0].domain.checked_inputs(x)
-    columns = _inputs(parts[0].domain, x)
-    for part in parts:
-        columns |= _statistics(part.output_name, part.predict(x, t), level)
+def prediction_columns(
+    models: Sequence[KrigingModel], x: Tensor, t: Data | None = None, level: float = 0.95
+) -> NamedColumns:
+    """The `n x d` inputs, then the `statistics` of each scalar output."""
+    domain = models[0].domain
+    columns = _decoded(domain, domain.input_columns, x)
+    for model in models:
+        columns.update(statistics(model, x, t, level))
     return columns
 
 
-def field_values(model: FieldModel, x: Tensor, t: Any, level: float) -> dict[str, list[float]]:
-    """The same four columns for a field, with a row for each input and point."""
-    return _statistics(model.output_name, model.predict(x, t), level)
-
-
-def field_columns(model: FieldModel, x: Tensor, t: Any, level: float) -> dict[str, Any]:
-    """Those, after the inputs and the points' coordinates, or their numbers if they have none."""
+def field_columns(model: FieldModel, x: Tensor, t: Data | None, level: float) -> NamedColumns:
+    """The inputs, the coordinates of the field's points or else their indices, and its `statistics`."""
     count, name = len(model.centre), model.output_name
+    columns = _decoded(model.domain, model.domain.input_columns, x.repeat_interleave(count, 0))
     if model.points is None:
-        places = {f"{name}_point": list(range(count)) * len(x)}
+        columns[f"{name}_point"] = list(range(count)) * len(x)
     else:
-        places = {f"{name}_{axis}": along.tolist() * len(x) for axis, along in zip("xyz", model.points.T, strict=False)}
-    return _inputs(model.domain, x.repeat_interleave(count, 0)) | places | field_values(model, x, t, level)
+        for axis, coordinates in zip("xyz", model.points.T, strict=False):
+            columns[f"{name}_{axis}"] = coordinates.tolist() * len(x)
+    return {**columns, **statistics(model, x, t, level)}
 
 
-def training_columns(models: list[Any]) -> dict[str, Any]:
-    """The first model's runs, with each number that was learned from the same, and whether any set them aside."""
+def training_columns(models: Sequence[OutputModel]) -> NamedColumns:
+    """The first model's runs, each scalar output that was fitted to the same runs, and which runs are outliers."""
     domain, X = models[0].domain, models[0].train_rows
-    columns = _inputs(domain, X[:, domain.input_columns]) | {
-        domain.space.names[j]: X[:, j].tolist() for j in domain.fidelity_columns
-    }
-    sharing = [model for model in models if model.train_rows.equal(X)]
-    for model in (model for model in sharing if isinstance(model, KrigingModel)):
+    order = domain.input_columns + domain.fidelity_columns
+    columns = _decoded(domain, order, X[:, order])
+    models = [model for model in models if model.train_rows.equal(X)]
+    for model in scalar_models(models):
         columns[model.output_name] = model.in_users_units(model.train_targets).tolist()
-    aside = {row for model in sharing for row in model.outliers}
-    return columns | ({"set aside": [row in aside for row in range(len(X))]} if aside else {})
+    if outliers := {row for model in models for row in model.outliers}:
+        columns["outlier"] = [row in outliers for row in range(len(X))]
+    return columns
 
 
-def kept_left_out(model: KrigingModel) -> Validation:
-    """`leave_one_out` without the runs that are set aside."""
-    check, kept = model.leave_one_out(), model.kept_rows()
-    return Validation(*(part[kept] for part in check))
+def leave_one_out_without_outliers(model: KrigingModel) -> Validation:
+    kept = model.kept_rows()
+    return Validation(*(part[kept] for part in model.leave_one_out()))
 
 
 def grid_series(model: KrigingModel) -> tuple[Tensor, Tensor] | None:
-    """The mesh sizes and results of the runs that are kept, if they are a plain series of grids."""
-    X, kept = model.train_inputs[0], model.kept_rows()
+    """The mesh sizes and outputs without the outliers, if there are no inputs, one fidelity and no repeated runs."""
+    X, kept = model.train_rows, model.kept_rows()
     if X.shape[1] != 1 or model.domain.d or len(X.unique()) < len(X):
         return None
     return X[kept, 0].cpu(), model.in_users_units(model.train_targets)[kept].cpu()
 
 
-def classical(model: Any) -> Richardson | None:
-    """Richardson's extrapolation, if the runs allow it."""
+def richardson_of(model: KrigingModel) -> Richardson | None:
+    """Richardson's extrapolation of a model's runs, if they allow it."""
     series = grid_series(model)
     return None if series is None else richardson(*series)
 
 
-def classical_columns(model: Any) -> dict[str, Any]:
-    """For a mesh-convergence study: each output's order, and Richardson's value, order and GCI or empty cells."""
-    columns: dict[str, Any] = {}
-    for part in output_models(model):
-        name, found, orders = part.output_name, classical(part), part.summary().order
-        for fidelity, (mean, std) in orders.items():
-            prefix = f"{name}_order" + f"_{fidelity}" * (len(orders) > 1)
-            columns |= {
-                prefix: [None if math.isnan(mean) else mean],
-                f"{prefix}_std": [None if math.isnan(std) else std],
-            }
-        kinds = {"richardson": "value", "richardson_order": "order", "gci": "gci"}
-        columns |= {f"{name}_{kind}": [found and getattr(found, field)] for kind, field in kinds.items()}
+def mesh_study_columns(model: KrigingModel) -> NamedColumns:
+    """One row with the model's order in each fidelity, then Richardson's value, order and grid convergence index."""
+    columns: NamedColumns = {}
+    name, orders, extrapolation = model.output_name, model.summary().order, richardson_of(model)
+    for fidelity, (mean, std) in orders.items():
+        prefix = f"{name}_order_{fidelity}" if len(orders) > 1 else f"{name}_order"
+        columns[prefix] = [None if math.isnan(mean) else mean]
+        columns[f"{prefix}_std"] = [None if math.isnan(std) else std]
+    for suffix, attribute in (("richardson", "value"), ("richardson_order", "order"), ("gci", "gci")):
+        columns[f"{name}_{suffix}"] = [getattr(extrapolation, attribute) if extrapolation else None]
     return columns
 
 
-def true_error(model: KrigingModel, problem: Problem) -> tuple[float, float]:
-    """The RMSE against a problem's exact solution, and the share of points where the 95% interval holds it."""
-    x = spread_of_inputs(model, 200) if model.domain.is_box else model.domain.sample(200)
-    truth = x.new_tensor([problem.exact(**model.domain.space.input_point(row)) for row in x])
-    check = Validation(x, truth, *model.predict(x))
-    return check.rmse, check.coverage()
+def error_against_exact(model: KrigingModel, exact: Callable[..., float]) -> tuple[float, float]:
+    """The RMSE against a known exact solution, and the fraction of points at which the 95% interval covers it."""
+    domain = model.domain
+    x = covering_inputs(domain, 200) if domain.is_box else domain.sample(200)
+    truth = x.new_tensor([exact(**domain.space.input_point(row)) for row in x])
+    validation = Validation(x, truth, *model.predict(x))
+    return validation.rmse, validation.coverage()
