@@ -99,10 +99,10 @@ def ask(options: Namespace) -> None:
             runs.append(run)
         if len(runs) > 1 and campaign.cost is None:
             warnings.warn("No run is timed yet, so these may exceed the budget. Tell one first.", stacklevel=1)
-        if not runs:
-            print(str(campaign.status()).splitlines()[-1], file=sys.stderr)  # why it has stopped
     points = {name: [run.point[name] for run in runs] for name in campaign.inputs + campaign.fidelities}
     write_table(sys.stdout, {"id": [run.id for run in runs], **points})
+    if not runs and not options.pending:
+        print(str(campaign.status()).splitlines()[-1], file=sys.stderr)  # why it has stopped
 
 
 def _parse_result(words: list[str]) -> float | dict[str, float]:

@@ -78,26 +78,25 @@ def write_report(
 ) -> None:
     """Write a self-contained HTML page with the answer, any warnings, the checks on the fit, the plots and the runs.
 
-        For a plain series of grids it also has Richardson's extrapolation, and the table of Celik and others (2008,
-        J. Fluids Eng. 130, 078001).
+    For a plain series of grids it also has Richardson's extrapolation, and the table of Celik and others (2008,
+    J. Fluids Eng. 130, 078001).
 
-        Args:
-            source: A `Campaign`, a fitted model, or a list of models.
-            path: The HTML file. An existing file of another kind is never overwritten.
-            title: The page's title, by default the outputs' names.
-            units: The unit of each output, by name.
-            notes: Further warnings to show at the top.
-            dimension: Says that the first fidelity came from a cell count N, as N^(-1/dimension). The page then shows N.
+    Args:
+        source: A `Campaign`, a fitted model, or a list of models.
+        path: The HTML file. An existing file of another kind is never overwritten.
+        title: The page's title, by default the outputs' names.
+        units: The unit of each output, by name.
+        notes: Further warnings to show at the top.
+        dimension: Says that the first fidelity came from a cell count N, as N^(-1/dimension). The page then shows N.
 
-        Example:
-            >>> from importlib.resources import files
-    from pathlib import Path
-            >>> from gpy_mufi import fit_surrogate
-            >>> from gpy_mufi.report import write_report
-            >>> model = fit_surrogate([[0.4], [0.2], [0.1], [0.05]], {"drag": [1.16, 1.04, 1.01, 1.0025]})
-            >>> write_report(model, "report.html", units={"drag": "N"})
-            >>> "<title>Exact solution: drag</title>" in Path("report.html").read_text(encoding="utf-8")
-            True
+    Example:
+        >>> from pathlib import Path
+        >>> from gpy_mufi import fit_surrogate
+        >>> from gpy_mufi.report import write_report
+        >>> model = fit_surrogate([[0.4], [0.2], [0.1], [0.05]], {"drag": [1.16, 1.04, 1.01, 1.0025]})
+        >>> write_report(model, "report.html", units={"drag": "N"})
+        >>> "<title>Exact solution: drag</title>" in Path("report.html").read_text(encoding="utf-8")
+        True
     """
     path = Path(path)
     if path.is_file() and path.suffix.lower() not in (".html", ".htm"):

@@ -8,7 +8,7 @@ import pytest
 from gpy_mufi.cli import main
 
 
-class Answer(NamedTuple):
+class Outcome(NamedTuple):
     status: int
     out: str
     err: str
@@ -30,7 +30,7 @@ def cli(capsys, tmp_path, monkeypatch):
             status = main([*line.split(), *map(str, more)])
         except SystemExit as stop:
             status = stop.code
-        return Answer(status, *capsys.readouterr())
+        return Outcome(status, *capsys.readouterr())
 
     yield call
     signal.signal(signal.SIGTERM, handler)

@@ -15,13 +15,14 @@ from tests.processes import ROOT, is_running, lines, python, wait_until
 CONFIG = "budget = 12\n[inputs]\nx = [0, 1]\n[fidelities]\nh = [0.25, 1]\n[cost]\nexponents = [2]\n[simulator]\n"
 
 
-def test_the_main_job_beats_the_finest_mesh(cli):
-    answer = cli("run --out out", ROOT / "configs" / "poisson.toml")
+@pytest.mark.slow
+def test_the_poisson_config_is_more_accurate_than_its_finest_mesh(cli):
+    result = cli("run --out out", ROOT / "configs" / "poisson.toml")
     problem = Config(ROOT / "configs" / "poisson.toml").problem
     finest = math.sqrt(sum((problem.solve(x=x, h=0.079) - problem.exact(x=x)) ** 2 for x in (-1, -0.5, 0, 0.5, 1)) / 5)
-    assert float(re.search(r"RMSE against the exact solution: (\S+)", answer.out)[1]) < finest
-    assert "Budget" in answer.err
-    assert cli("run --quiet --out out", ROOT / "configs" / "poisson.toml").out == answer.out
+    assert float(re.search(r"RMSE against the exact solution: (\S+)", result.out)[1]) < finest
+    assert "Budget" in result.err
+    assert cli("run --quiet --out out", ROOT / "configs" / "poisson.toml").out == result.out
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "configs").glob("*.toml")), ids=lambda path: path.stem)
@@ -35,6 +36,7 @@ def test_every_config_runs(cli, path):
     assert "Runs: 1 done" in cli("run short.toml --out out").out
 
 
+@pytest.mark.slow
 def test_init_run_status_predict_report(cli):
     assert cli("init study").status == 0
     assert "exists already" in cli("init study").err
@@ -64,6 +66,7 @@ def test_ask_and_tell_by_hand(cli):
     assert [run.outputs for run in Campaign.open("out").runs[:2]] == [{"y": 4}, {}]
 
 
+@pytest.mark.slow
 def test_a_function_beside_the_config_with_existing_runs(cli, monkeypatch):
     monkeypatch.setattr("sys.path", list(sys.path))
     Path("sub").mkdir()
@@ -71,8 +74,8 @@ def test_a_function_beside_the_config_with_existing_runs(cli, monkeypatch):
     Path("sub/old.csv").write_text("x;h;y\n0,5;0,5;0,75\n")
     text = CONFIG + 'function = "fin_model:solve"\n[existing]\ntable = "old.csv"\n'
     Path("sub/c.toml").write_bytes(text.replace("\n", "\r\n").replace(" = ", "\xa0= ").encode("utf-8-sig"))
-    answer = cli("run sub/c.toml --out out")
-    assert (answer.status, "chatter" in answer.out) == (0, False)
+    result = cli("run sub/c.toml --out out")
+    assert (result.status, "chatter" in result.out) == (0, False)
     assert Campaign.open("out").runs[0].outputs == {"y": 0.75}
 
 
@@ -93,8 +96,8 @@ def test_a_function_beside_the_config_with_existing_runs(cli, monkeypatch):
 )
 def test_config_errors_name_the_key(cli, old, new, cause):
     Path("c.toml").write_text((CONFIG + 'command = ["true"]').replace(old, new))
-    answer = cli("run c.toml --out out")
-    assert (answer.status, answer.out, cause in answer.err) == (1, "", True), answer.err
+    result = cli("run c.toml --out out")
+    assert (result.status, result.out, cause in result.err) == (1, "", True), result.err
     assert not Path("out").exists()
 
 
@@ -102,11 +105,12 @@ def test_config_errors_name_the_key(cli, old, new, cause):
     "line", ["", "run", "run none.toml --out o", "status none", "tell none x 1", "fit none.csv", "go"]
 )
 def test_bad_use_gives_a_message(cli, line):
-    answer = cli(line)
-    assert answer.status in (1, 2)
-    assert "error:" in answer.err
+    result = cli(line)
+    assert result.status in (1, 2)
+    assert "error:" in result.err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("stop", "workers"), [(signal.SIGINT, 1), (signal.SIGTERM, 2), (signal.SIGKILL, 2)])
 def test_a_signal_ends_the_solvers_and_leaves_a_folder_that_resumes(cli, tmp_path, stop, workers):
     script = f"if [ $1 -ge 2 ] && [ ! -e {tmp_path}/go ]; then echo $$ >> {tmp_path}/pids; sleep 600; fi; echo $2"
@@ -138,13 +142,14 @@ def test_check_shows_the_steps_and_names_mistyped_placeholders(cli):
     Path("case/deck").write_text("load {x} mesh {h.cell} nu {1/x}\nvend = {twice}\n")
     simulator = 'case = "case"\nsteps = [["true"], ["cat", "deck"]]\n[derived]\ntwice = "2 * x"\n'
     Path("c.toml").write_text(CONFIG + simulator + "[simulator.results]\nv = { pattern = 'vend = (.*)' }\n")
-    answer = cli("check c.toml")
+    result = cli("check c.toml")
     for expected in ("cat deck: ", "v = 1.0", "It took", "{h.cell}", "{1/x}", "never given h"):
-        assert expected in answer.out
+        assert expected in result.out
     Path("c.toml").write_text(Path("c.toml").read_text() + "[valid]\nv = [2, 3]\n")
-    assert (answer.status, "outside its valid range" in cli("check c.toml").err) == (0, True)
+    assert (result.status, "outside its valid range" in cli("check c.toml").err) == (0, True)
 
 
+@pytest.mark.slow
 def test_a_template_that_changes_between_runs_is_named_with_the_first_run_after(cli):
     Path("deck").write_text("{h}\n{x}")
     for runs in (2, 3, 4):
@@ -154,6 +159,7 @@ def test_a_template_that_changes_between_runs_is_named_with_the_first_run_after(
     assert "has changed in deck, from run 3 on" in cli("status out").out
 
 
+@pytest.mark.slow
 def test_a_run_that_a_closed_pipe_cuts_short_does_not_report_success(cli):
     Path("c.toml").write_text(CONFIG + 'command = ["echo", "{x}"]')
     process = python(
@@ -161,3 +167,12 @@ def test_a_run_that_a_closed_pipe_cuts_short_does_not_report_success(cli):
     )
     process.stdout.close()
     assert process.wait() == 141
+
+
+def test_init_copies_a_whole_template_and_overwrites_nothing(cli):
+    template = ROOT / "gpy_mufi" / "cli" / "template" / "openfoam"
+    assert "gpy-mufi check 'my study/campaign.toml'" in cli("init --solver openfoam", "my study").out
+    assert Path("my study/case/system/fvSchemes").read_bytes() == (template / "case/system/fvSchemes").read_bytes()
+    Path("my study/campaign.toml").unlink()
+    assert "exists already" in cli("init --solver openfoam", "my study").err
+    assert not Path("my study/campaign.toml").exists()

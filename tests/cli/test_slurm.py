@@ -103,6 +103,7 @@ def slurm(monkeypatch):
         yield
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("slurm")
 def test_a_job_that_reaches_its_walltime_is_replaced(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG)

@@ -24,14 +24,15 @@ def test_fit_predicts_the_exact_solution(cli, runs):
         )
 
 
-def test_a_file_as_people_save_it_gives_the_clean_result(cli, runs):
+def test_a_messy_file_gives_the_same_result_as_a_clean_one(cli, runs):
     messy = "Fin study\n\n" + runs.replace(",", ";").replace(".", ",").replace("x;h;y", " X ;H;Y") + "0,5;0,3;failed;\n"
     Path("messy.csv").write_bytes(messy.replace("\n", "\r\n").encode("utf-16"))
-    answer = cli(f"fit messy.csv {COLUMNS}")
-    assert answer.rows == cli(f"fit runs.csv {COLUMNS}").rows
-    assert "warning" in answer.err
+    result = cli(f"fit messy.csv {COLUMNS}")
+    assert result.rows == cli(f"fit runs.csv {COLUMNS}").rows
+    assert "warning" in result.err
 
 
+@pytest.mark.slow
 def test_a_mesh_study_by_cell_counts_has_richardsons_value_beside_it(cli):
     Path("grids.dat").write_text("cells drag\n" + "".join(f"{n * n} {2 + 50 / n**2}\n" for n in (10, 20, 40, 80)))
     (row,) = cli("fit grids.dat --fidelities cells --dimension 2 --outputs drag --report page.html").rows
@@ -43,6 +44,7 @@ def test_a_mesh_study_by_cell_counts_has_richardsons_value_beside_it(cli):
     assert int(next_run["cells"]) not in (100, 400, 1600, 6400)
 
 
+@pytest.mark.slow
 def test_suggest_keeps_to_listed_meshes_and_learns_the_cost(cli, runs):
     rows = cli(f"suggest runs.csv {COLUMNS} -q 3 --cost seconds --values h=0.125,0.25,0.5").rows
     assert len({(row["x"], row["h"]) for row in rows}) == 3
@@ -67,8 +69,8 @@ def test_a_name_that_looks_like_a_formula_stays_text(cli):
     ],
 )
 def test_mistakes_are_named_and_the_table_is_kept(cli, runs, flags, cause):
-    answer = cli(f"fit runs.csv {COLUMNS} {flags}")
-    assert (answer.status, cause in answer.err, Path("runs.csv").read_text()) == (1, True, runs), answer.err
+    result = cli(f"fit runs.csv {COLUMNS} {flags}")
+    assert (result.status, cause in result.err, Path("runs.csv").read_text()) == (1, True, runs), result.err
 
 
 @pytest.mark.parametrize(
@@ -80,10 +82,10 @@ def test_mistakes_are_named_and_the_table_is_kept(cli, runs, flags, cause):
         ("h,y\n.4,1.16\n.4,1.17\n.2,1.04\n.1,1.01\n", "--learn-noise", "Noise of a run"),
     ],
 )
-def test_what_may_mislead_is_said(cli, text, flags, warning):
+def test_a_misleading_table_gets_a_warning(cli, text, flags, warning):
     Path("t.csv").write_text(text)
-    answer = cli(f"fit t.csv --fidelities h --outputs y {flags}")
-    assert (answer.status, warning in answer.err) == (0, True), answer.err
+    result = cli(f"fit t.csv --fidelities h --outputs y {flags}")
+    assert (result.status, warning in result.err) == (0, True), result.err
 
 
 def test_suggest_leaves_out_a_run_that_failed(cli):

@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from gpy_mufi import fit_surrogate
+from gpy_mufi import Campaign, PowerLawCost, fit_surrogate
 from gpy_mufi.report import write_report
 from tests.toys import small_campaign, solver, tensor
 
@@ -28,6 +28,7 @@ def page(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_the_page_stands_alone_with_the_answer_and_warnings_first(page):
     text = page.read_text(encoding="utf-8")
     assert text.index('class="answer"') < text.index('class="warning"') < text.index("<table")
@@ -35,6 +36,7 @@ def test_the_page_stands_alone_with_the_answer_and_warnings_first(page):
     assert "<b>" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(BROWSER is None, reason="needs Chromium or Chrome on the path")
 def test_a_browser_shows_every_image_and_names_as_text_on_a_narrow_screen(page, tmp_path):
     (probe := page.with_name("probe.html")).write_text(_PROBE)
@@ -52,10 +54,22 @@ def test_a_browser_shows_every_image_and_names_as_text_on_a_narrow_screen(page, 
 
 
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")
-def test_divergence_is_said_at_the_top_and_other_files_are_kept(tmp_path):
+def test_divergence_is_reported_at_the_top_and_other_files_are_kept(tmp_path):
     h = tensor([[1], [0.5], [0.25], [0.125]])
-    write_report(model := fit_surrogate(h, h.rsqrt()), tmp_path / "page.html")
+    model = fit_surrogate(h, h.rsqrt())
+    write_report(model, tmp_path / "page.html")
     assert "no convergence" in (tmp_path / "page.html").read_text(encoding="utf-8").partition("<h2>")[0]
     (tmp_path / "runs.csv").write_text("precious")
     with pytest.raises(ValueError, match="left as it is"):
         write_report(model, tmp_path / "runs.csv")
+
+
+@pytest.mark.slow
+def test_the_cost_of_the_same_accuracy_on_one_mesh(tmp_path):
+    campaign = Campaign({}, {"h": {"values": [0.1, 0.2, 0.4, 0.8]}}, cost=PowerLawCost(2.0), budget=200)
+    status = campaign.run(lambda h: 3 + h**2)
+    write_report(campaign, tmp_path / "page.html")
+    text = (tmp_path / "page.html").read_text(encoding="utf-8")
+    h, cost = re.search(r"on one mesh would take</th><td>h = (\S+), at about (\S+) a run", text).groups()
+    assert float(h) ** 2 == pytest.approx(status.rmse["y"], rel=0.1)  # the solver's own error there
+    assert float(cost.replace(",", "")) == pytest.approx(float(h) ** -2, rel=0.05)

@@ -1,4 +1,4 @@
-"""Each plot is read back from its axes and held against the model."""
+"""Each plot is read back from its axes and compared with the model."""
 
 import io
 
@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 import torch
 
-from gpy_mufi import PowerLawCost, fit_surrogate, propose, report
+from gpy_mufi import PowerLawCost, fit_field, fit_surrogate, propose, report
+from gpy_mufi.models import SurrogateList
 from tests.toys import preset, small_campaign, solver, tensor, toy
 
 
@@ -21,6 +22,13 @@ def _close_figures():
 def study():
     h = tensor([[0.8], [0.4], [0.2], [0.1]])
     return fit_surrogate(h, 3 + h**2)
+
+
+@pytest.fixture(scope="module")
+def field():
+    h = np.array([[0.8], [0.4], [0.2], [0.1]])
+    points = np.array([[x, y] for x in (0, 0.5, 1) for y in (0, 1, 2)])
+    return fit_field(h, 1 + points[:, 0] + h**2 * points.prod(1), [points] * 4)
 
 
 def test_prediction_has_the_mean_the_band_and_the_runs_by_fidelity():
@@ -53,6 +61,7 @@ def test_convergence_and_increments_of_a_mesh_study(study):
     np.testing.assert_allclose(tips, [[0.4, -0.48], [0.2, -0.12], [0.1, -0.03]])
 
 
+@pytest.mark.slow
 def test_residuals_and_progress():
     campaign = small_campaign()
     campaign.run(solver)
@@ -71,9 +80,23 @@ def test_names_stay_text():
     assert r">$\nonsense{$<" in image.getvalue()
 
 
-def test_a_plot_that_does_not_apply_says_so(study):
+def test_a_plot_that_does_not_apply_is_refused(study, field):
     with pytest.raises(ValueError, match="use plot_convergence"):
         report.plot_prediction(study)
+    with pytest.raises(ValueError, match=r"pass model.models\[i\]"):
+        report.plot_convergence(SurrogateList(study, study))
+    with pytest.raises(ValueError, match="one scalar output"):
+        report.plot_convergence(field)
+    with pytest.raises(ValueError, match="result of fit_field"):
+        report.plot_field(study)
+
+
+def test_a_map_of_a_field_has_its_exact_values_and_a_star_at_the_largest_error(field):
+    dots = report.plot_field(field).collections[0]
+    np.testing.assert_allclose(dots.get_array(), 1 + dots.get_offsets()[:, 0], atol=2e-3)
+    dots, star = report.plot_field_error(field, t=0.2).collections
+    np.testing.assert_allclose(dots.get_array(), 0.2**2 * dots.get_offsets().prod(1), atol=2e-3)
+    assert star.get_offsets().tolist() == [[1, 2]]
 
 
 def test_only_meshes_that_can_be_run_are_drawn_at_the_input_of_the_largest_error():
@@ -86,16 +109,10 @@ def test_only_meshes_that_can_be_run_are_drawn_at_the_input_of_the_largest_error
     assert float(slope.removeprefix("slope ")) == pytest.approx(1.5, abs=0.05)
     mesh = report.plot_criterion(model, PowerLawCost(2.0), levels=levels).collections[0]
     edges, lit = mesh.get_coordinates()[:, 0, 1], ~mesh.get_array().mask.all(1)
-    assert (
-        max(
-            abs(edge - size)
-            for size, *ends in zip(sizes, edges[:-1][lit], edges[1:][lit], strict=True)
-            for edge in ends
-        )
-        < 0.03
-    )
+    np.testing.assert_array_less(np.abs([edges[:-1][lit] - sizes, edges[1:][lit] - sizes]), 0.03)
 
 
+@pytest.mark.slow
 def test_sobol_bars_are_the_indices_with_the_largest_on_top():
     X, _, _ = toy(24, d=2)
     ax = report.plot_sobol(fit_surrogate(X, 2 * X[:, 0] + X[:, 1] + X[:, 2] ** 2))

@@ -7,6 +7,8 @@ import meshio
 import numpy as np
 import pytest
 
+pytestmark = pytest.mark.slow
+
 SOLVER = """
 import numpy as np
 from gpy_mufi import Field
@@ -46,12 +48,12 @@ TABLE = "rig,cells,flux\n" + "".join(
 def run(cli, config):
     Path("questions.py").write_text(SOLVER)
     Path("c.toml").write_text(config)
-    answer = cli("run c.toml --out out --quiet")
-    assert answer.status == 0, answer.err
-    return answer.out
+    result = cli("run c.toml --out out --quiet")
+    assert result.status == 0, result.err
+    return result.out
 
 
-def test_a_goal_leads_and_predictions_go_by_name(cli):
+def test_the_answer_to_a_goal_comes_first_and_inputs_are_given_by_name(cli):
     first = run(cli, PART).splitlines()[0]
     assert float(first.partition(" is ")[2].partition(",")[0]) == pytest.approx(11, abs=0.1)
     assert cli("status out").out.startswith(first)
@@ -69,8 +71,9 @@ def test_a_goal_leads_and_predictions_go_by_name(cli):
 
 def test_a_field_is_written_as_csv_and_vtk_and_reported(cli):
     run(cli, STRIP)
-    assert "--output u" in (answer := cli("predict out --at load=1.5")).err
-    assert float(answer.rows[0]["tip_mean"]) == pytest.approx(math.sin(1.5), abs=0.01)
+    result = cli("predict out --at load=1.5")
+    assert "--output u" in result.err
+    assert float(result.rows[0]["tip_mean"]) == pytest.approx(math.sin(1.5), abs=0.01)
     rows = cli("predict out --at load=1.5 --output u").rows
     place, mean = (np.array([float(row[name]) for row in rows]) for name in ("u_x", "u_mean"))
     assert mean == pytest.approx(np.sin(1.5 * place), abs=0.01)
