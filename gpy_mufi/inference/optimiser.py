@@ -1,7 +1,15 @@
 """Projected Newton steps with Levenberg-Marquardt damping, for a batch of starts inside a box.
 
-The likelihood supplies its own curvature, so this needs a fraction of the evaluations of L-BFGS-B. It also has no line
-search to be derailed by the rounding noise of a nearly singular covariance.
+It is hand-written for speed, since a campaign refits after every run. No library that was tried combines a batch of
+starts, the curvature that the likelihood supplies, and the pruning of starts that fall behind. These are whole fits to
+20 to 93 runs of ten yardstick problems, relative to this optimiser, with the parameters scaled by their curvature for
+L-BFGS-B. The time is a geometric mean.
+
+    optimiser                                     limit on steps    CPU time    log evidence: median, range
+    BoTorch's batched L-BFGS-B                    the same          2.0 times   0.0, from -8.8 to +1.4
+    BoTorch's batched L-BFGS-B                    5 times           2.7 times   0.0, from -1.6 to +1.4
+    SciPy's L-BFGS-B                              5 times           5.8 times   0.0, from -1.6 to +1.4
+    SciPy's trust-constr, with the curvature      2 times           15 times    0.0, from -5.1 to +2.7
 """
 
 from collections.abc import Callable

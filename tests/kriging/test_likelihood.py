@@ -60,3 +60,27 @@ def test_curvature_is_the_average_information(n):
     )
     curvature = RestrictedLikelihood(covariance, runs)(thetas, profile=False).curvature[0]
     torch.testing.assert_close(curvature, 0.5 * products.T @ P @ products)
+
+
+def test_the_profiled_variance_is_the_reml_estimate():
+    covariance, runs, thetas = random_case("gaussian", 1, 1, True)
+    runs = runs._replace(noise=0 * runs.noise)
+    evaluation = RestrictedLikelihood(covariance, runs)(thetas)
+    loss, P = by_definition(covariance, runs, evaluation.theta[0])
+    assert (runs.y @ P @ runs.y).item() == pytest.approx(12 - 2)
+    torch.testing.assert_close(evaluation.loss[0], loss)
+
+
+def test_a_singular_covariance_has_an_infinite_loss_and_spares_the_rest_of_the_batch():
+    covariance, runs, thetas = random_case("gaussian", 1, 1, True)
+    runs = runs.select(torch.arange(12) % 4)._replace(noise=0 * runs.noise)
+    thetas[0, covariance.layout["nugget"]] = -100
+    evaluation = RestrictedLikelihood(covariance, runs)(thetas, profile=False)
+    assert evaluation.loss.tolist() == [math.inf, pytest.approx(by_definition(covariance, runs, thetas[1])[0].item())]
+    assert not evaluation.gradient[0].any()
+
+
+def test_autograd_can_use_the_analytic_gradient():
+    covariance, runs, thetas = random_case("gaussian", 1, 1, False)
+    loss = RestrictedLikelihood(covariance, runs).differentiable_loss
+    assert torch.autograd.gradcheck(loss, thetas.requires_grad_(), fast_mode=True)

@@ -1,14 +1,18 @@
 """Every term's analytic derivatives are those of its formula."""
 
+from functools import partial
+
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel, RBFKernel
 
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kriging.blocks import Block
 from gpy_mufi.kriging.covariance import Covariance, recommended_terms
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.parameters import Parameter
-from gpy_mufi.kriging.term import Term
+from gpy_mufi.kriging.term import CustomError, Term, WholeKernel
+from tests.toys import tensor
 
 
 class Drift(Term):
@@ -59,3 +63,48 @@ def test_the_diagonal_and_the_shortcut_over_levels_agree_with_single_entries(m):
     torch.testing.assert_close(covariance.diagonal(values, z), whole.diagonal(dim1=1, dim2=2))
     single = covariance(values, covariance.rows(z[:, None]), covariance.rows(z.flip(0)[:, None]))
     torch.testing.assert_close(single[..., 0, 0], whole.flip(2).diagonal(dim1=1, dim2=2))
+
+
+def evaluate(covariance, theta, first, second):
+    return covariance(covariance.layout.values(theta), covariance.rows(first[None]), covariance.rows(second[None]))[
+        0, 0
+    ]
+
+
+@pytest.mark.parametrize("categories", [(), (1,)])
+def test_the_recommended_covariance_follows_its_formula(categories):
+    covariance = Covariance(KernelSpec("gaussian", 2, 2, categories), recommended_terms(parts=2, proportional=True))
+    theta, z = 0.5 * torch.rand(1, covariance.layout.size).double(), torch.rand(4, 4).double()
+    v = {name: value[0] for name, value in covariance.layout.values(theta).items()}
+    z[0, 2:], z[1, 1] = 0.0, z[2, 1]
+    h, t1, t2 = z[:, None, :2] - z[:, :2], z[:, None, 2:], z[None, :, 2:]
+    if categories:
+        h[..., 1] = h[..., 1] != 0
+
+    def R(name):
+        return torch.exp(-0.5 * (h / v[name]).square().sum(-1))
+
+    def gains(name):
+        return (1 + (v[name] * t1 ** v["order"]).sum(-1)) * (1 + (v[name] * t2 ** v["order"]).sum(-1))
+
+    solution = R("lengthscale") * gains("ratio") + v["share_2"] * R("lengthscale_2") * gains("ratio_2")
+    w, decay = (t1 * t2) ** v["order"], torch.exp(-v["bend"] * (t1 - t2).square().sum(-1, keepdim=True) / 2)
+    smooth = (1 + R("smooth_lengthscale")) / 2 * (v["smooth_scale"] * (w * decay + v["slow"] * w.sqrt())).sum(-1)
+    s1, s2 = ((v["error_scale"] * t ** (2 * v["error_order"])) ** (0.5 / v["gamma"]) for t in (t1, t2))
+    first, second, increment = (s.norm(dim=-1) ** (2 * v["gamma"]) for s in (s1, s2, s1 - s2))
+    expected = solution + smooth + R("error_lengthscale") * (first + second - increment) / 2
+    torch.testing.assert_close(evaluate(covariance, theta, z, z), expected)
+    torch.testing.assert_close(evaluate(covariance, theta, z[:1], z), expected[:1])  # the shortcut for exact rows
+    assert covariance.has_closed_form
+
+
+def test_a_users_kernels_become_terms():
+    over_t, whole = RBFKernel().double(), MaternKernel().double()
+    terms = [partial(CustomError, kernel=over_t), partial(WholeKernel, kernel=whole, variance=tensor(4.0))]
+    covariance, z = Covariance(KernelSpec("gaussian", 1, 1), terms), torch.rand(4, 2).double()
+    theta = covariance.layout.vector({"custom": 0.3}, z)[None]
+    over_t.raw_lengthscale.data.fill_(0.3)
+    over_x = torch.exp(-0.5 * (z[:, :1] - z[:, 0]) ** 2)
+    expected = over_x * over_t(z[:, 1:]).to_dense() + whole(z).to_dense() / 4
+    torch.testing.assert_close(evaluate(covariance, theta, z, z), expected)
+    assert not covariance.has_closed_form
