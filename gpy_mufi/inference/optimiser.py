@@ -7,7 +7,7 @@ L-BFGS-B. The time is a geometric mean.
 
     optimiser                                     limit on steps    CPU time    log evidence: median, range
     BoTorch's batched L-BFGS-B                    the same          2.0 times   0.0, from -8.8 to +1.4
-    BoTorch's batched L-BFGS-B                    5 times           2.7 times   0.0, from -1.6 to +1.4
+    BoTorch's batched L-BFGS-B                    5 times           2.8 times   0.0, from -1.6 to +1.4
     SciPy's L-BFGS-B                              5 times           5.8 times   0.0, from -1.6 to +1.4
     SciPy's trust-constr, with the curvature      2 times           15 times    0.0, from -5.1 to +2.7
 """

@@ -110,10 +110,19 @@ def test_the_error_of_a_single_level_is_as_large_as_the_outputs_spread(m):
     assert values["error_lengthscale"].equal(values["lengthscale"]) == (m == 1)
 
 
-@pytest.mark.parametrize(("weights", "expected"), [((1, 0.1), [2, 2]), ((0.1, 1), [1, 2]), ((-1, 0.3), [2, 2])])
+@pytest.mark.parametrize(("weights", "expected"), [((1, 0.1), [2, 2]), ((0.1, 1), [2, 1]), ((-1, 0.1), [2, 2])])
 def test_the_reported_order_is_that_of_the_dominant_term(weights, expected):
     X, _, _ = toy(24, m=2)
-    x, h, k = X.T
+    x, k, h = X.T
     posterior = posterior_of(X, x + weights[0] * h**2 + weights[1] * h + 3 * k**2, m=2)
-    theta = theta_of(posterior, smooth_scale=0.0, slow=[0.0, -30.0], bend=-15.0, error_scale=-30.0, nugget=-20.0)
+    theta = theta_of(posterior, smooth_scale=0.0, slow=[-30.0, 0.0], bend=-15.0, error_scale=-30.0, nugget=-20.0)
     assert leading_orders(posterior.predictive(theta))[0].tolist() == pytest.approx(expected)
+
+
+def test_with_two_fidelities_both_orders_are_integers_or_neither():
+    posterior, u = toy_posterior(m=2), math.log1p(2.0)
+    samples = average(posterior, normal_case(posterior, order=(u, 0.1)), [False, False])
+    continuous = 0.3 * norm.pdf(u, math.log(2.9), math.hypot(0.36, 0.1))
+    odds = (0.34 * norm.pdf(u, u, 0.1) / continuous) ** 2
+    # The mode, which comes second, has half of the continuous part's weight.
+    assert (samples.weights[0] / samples.weights[1]).item() == pytest.approx(2 * odds, rel=0.05)

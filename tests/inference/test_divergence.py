@@ -88,7 +88,7 @@ def test_growing_steps_of_a_series(t, y, options, expected):
 @pytest.mark.parametrize(
     ("power", "slow", "order", "strict", "expected"),
     [
-        (-0.01, 0.0, 0.7, True, True),
+        (0.002, 0.0, 0.7, True, True),
         (0.2, 0.0, 0.7, False, True),
         (0.2, 0.0, 0.7, True, False),
         (0.5, 0.0, 0.7, False, False),

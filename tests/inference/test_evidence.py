@@ -67,7 +67,7 @@ def test_the_density_is_likelihood_times_prior_and_has_that_gradient(noise):
 
 def test_what_is_given_or_cannot_be_learned_is_fixed():
     X, Y, _ = toy(12, m=4)
-    X[:, 4] = 0.5
+    X[:, 4] = 0.5 + 1e-12 * X[:, 0]  # one level, but for rounding
     posterior = posterior_of(X, Y, m=4, order=[0.0, 3.0, 0.5, 0.0])
     free, start = posterior.layout.split(posterior.free), posterior.layout.split(posterior.start)
     assert free["order"].tolist() == [True, False, False, False]

@@ -6,7 +6,7 @@ import pytest
 import torch
 from scipy.optimize import lsq_linear
 
-from gpy_mufi.inference.optimiser import minimise
+from gpy_mufi.inference.optimiser import minimise, restricted
 from gpy_mufi.kriging.likelihood import Evaluation
 from tests.toys import tensor
 
@@ -89,3 +89,8 @@ def test_a_start_that_cannot_catch_up_is_pruned():
     assert ends(margin=105.0) == [-10, 10]
     assert ends(margin=5.0, incumbent=-50.0) == [-11, 11]
     assert run(objective, [[-10.0], [11.0]], margin=99.0, max_steps=1).theta[1] < 11  # behind, but gaining fast
+
+
+def test_fixed_entries_are_cut_out_of_the_curvature():
+    curvature, free = tensor([[[4, 1], [1, 3]]]), torch.tensor([[True, False]])
+    assert restricted(curvature, free).tolist() == [[[4, 0], [0, 1]]]

@@ -10,7 +10,7 @@ from gpy_mufi.inference import outliers
 from gpy_mufi.inference.evidence import Assumptions
 from gpy_mufi.inference.outliers import RobustFit, ScreenedFit
 from gpy_mufi.inference.search import StructureSearch
-from gpy_mufi.inference.structure import Fit, Structure
+from gpy_mufi.inference.structure import Fit, FitState, Structure
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
 from tests.inference.cases import posterior_of, runs_of, theta_of, toy_posterior
@@ -128,3 +128,53 @@ def test_an_earlier_outlier_is_readmitted_if_predicted_and_stays_out_if_not():
     runs.y[9] += 1.0
     result = robust_fit(runs)(state._replace(outlier_values=runs.y[[4, 9]].tolist()))
     assert result.outlier_mask.nonzero()[:, 0].tolist() == [9]
+
+
+def test_the_nugget_counts_as_noise():
+    runs = runs_of(*toy(20)[:2])
+    fit = screened(runs, [15], variance=-20.0, nugget=20.0, smooth_scale=-30.0, ratio=0.0)
+    residuals, excess = robust_fit(runs)._deleted_residuals(fit, fit.outlier_mask)
+    # These hyperparameters make the runs independent draws about one mean.
+    assert (residuals.abs() / excess).item() == pytest.approx(
+        8 * runs.y[~fit.outlier_mask].std().item() * (20 / 19) ** 0.5, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize(("trusted", "expected"), [([], [4]), ([4], [])])
+def test_a_fit_starts_without_the_earlier_outliers_unless_they_are_trusted(trusted, expected):
+    runs = runs_of(*toy(12)[:2])
+    earlier = FitState("gaussian", [toy_posterior().start.tolist()], [False], 12, 1, True, [runs.y[4].item()])
+    fit = robust_fit(runs, trusted)
+    fit._exclude_more = fit._readmit = lambda *_: None
+    assert fit(earlier).outlier_mask.nonzero()[:, 0].tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("n", "excluded", "warm", "z_score", "deleted"),
+    [
+        (20, [], False, 3.0, 3),
+        (20, [], False, 1.5, 0),
+        (20, [], True, 3.0, 0),
+        (20, [], True, 5.0, 3),
+        (20, [0, 1, 2, 3, 4], False, 3.0, 1),  # 30% at most
+        (6, [], False, 3.0, 1),
+        (5, [], False, 3.0, 0),  # three more than the columns must remain
+    ],
+)
+def test_how_many_runs_a_trial_deletes(n, excluded, warm, z_score, deleted, monkeypatch):
+    runs = runs_of(*toy(n)[:2])
+    runs.y.add_(5.0)
+    fit, best, trials = robust_fit(runs), screened(runs, excluded), []
+    earlier = FitState("gaussian", (best.fit.modes.theta - 1).tolist(), [False], n) if warm else None
+
+    def trial_fit(outlier_mask, start):
+        assert start.fit.modes.theta.equal(
+            best.fit.modes.theta - int(warm)
+        )  # a warm trial starts from the earlier mode
+        trials.append(outlier_mask)
+        return start._replace(outlier_mask=outlier_mask)
+
+    monkeypatch.setattr(outliers, "_backward_deletion", lambda _, eligible, count: (list(range(count)), [z_score]))
+    fit._trial_fit, fit._deleted_residuals = trial_fit, lambda *_: (0.0, 0.0)
+    assert fit._exclude_more(best, earlier) is None
+    assert sum(int((trial & ~best.outlier_mask).sum()) for trial in trials) == deleted

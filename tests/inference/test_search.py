@@ -130,12 +130,12 @@ def test_a_rougher_family_starts_with_longer_lengthscales_and_retries_a_low_orde
 
 @pytest.mark.parametrize(("order", "restarted"), [(0.5, 2.0), (3.0, 3.0)])
 def test_a_new_part_starts_in_place_of_each_error_and_of_a_large_nugget(order, restarted):
-    entries = {"lengthscale": 1.0, "smooth_lengthscale": -1.0, "error_lengthscale": -2.0, "error_scale": -8.0}
+    entries = {"lengthscale": 1.0, "smooth_lengthscale": -1.0, "error_lengthscale": -2.0, "error_scale": -3.0}
     fit, posterior = fit_of(toy_posterior(), order=math.log1p(order), **entries), toy_posterior(parts=2)
     starts = posterior.layout.split(search._new_part_starts(fit, posterior, large_nugget=True))
     assert starts["lengthscale_2"][:, 0].tolist() == [-1, -2, math.log(0.02)]
     assert starts["order"][0].expm1().item() == pytest.approx(restarted)
-    assert starts["error_scale"][0] < -8
+    assert starts["error_scale"][0] == theta_of(posterior)[posterior.layout["error_scale"]]
     assert starts["nugget"][2] < starts["share_2"][2] == -9
 
 
