@@ -20,7 +20,7 @@ from gpy_mufi.report.results import NamedColumns, distinct_rows, mesh_study_colu
 from gpy_mufi.spaces.columns import Spec
 from gpy_mufi.spaces.design_space import describe_point
 from gpy_mufi.tables import Table, read_table, read_tables, write_table
-from gpy_mufi.tables.plausibility import table_diagnostics
+from gpy_mufi.tables.convergence import table_diagnostics
 
 _READING_FLAGS = ("inputs", "fidelities", "outputs", "dimension", "zone", "sheet", "decimal", "encoding")
 

@@ -23,9 +23,8 @@ from gpy_mufi.simulators.folders import FileEntry, InputFiles, Outputs, relative
 from gpy_mufi.simulators.mesh_cache import MESH_LOGS, CachedMesh, copy_mesh, get_or_make_mesh, keep_only_changes
 from gpy_mufi.simulators.meshes import import_meshio
 from gpy_mufi.simulators.placeholders import IN_CASE, IN_TEMPLATE, LITERAL, Placeholders, Text, Value
-from gpy_mufi.simulators.printed import first_matching_line, last_log_lines, read_answer, regex
 from gpy_mufi.simulators.process import LOGS, ActiveRuns, StepCallback, Supervisor, ThreadSettings, is_executable
-from gpy_mufi.simulators.readings import Reading
+from gpy_mufi.simulators.readings import ResultReader, first_matching_line, last_log_lines, read_answer, regex
 from gpy_mufi.simulators.results import SimulatorError
 
 StrPath = str | os.PathLike[str]
@@ -135,8 +134,8 @@ class Command:
             folders.require_inside("delete", pattern.text)
         self.result = result
         self.outputs = list(results or ())  # empty unless the names are known before any run
-        self._readings = [Reading(name, entry) for name, entry in (results or {}).items()]
-        self._result_files = [reading.file for reading in self._readings if reading.file]
+        self._readers = [ResultReader(name, entry) for name, entry in (results or {}).items()]
+        self._result_files = [reader.file for reader in self._readers if reader.file]
         if result:
             self._result_files = [Text(result, "result", IN_TEMPLATE)]
 
@@ -203,7 +202,7 @@ class Command:
         if local:
             for index, step in enumerate(self._all_steps):
                 step.require_program(is_first=index == 0)
-            if any("array" in reading.entry for reading in self._readings):
+            if any("array" in reader.entry for reader in self._readers):
                 import_meshio()
         if unused := [name for name in self._placeholders.unused(texts, names) if name in names]:
             warnings.warn(f"The solver is never given {', '.join(unused)}. Add {{{unused[0]}}} to it.", stacklevel=4)
@@ -249,7 +248,7 @@ class Command:
             "env": self._portable_env(self._env),
             "derived": sorted((name, "".join(expression.text.split())) for name, expression in derived.items()),
             "result": self.result or None,
-            "results": sorted((reading.name, reading.entry) for reading in self._readings),
+            "results": sorted((reader.name, reader.entry) for reader in self._readers),
             "templates": sorted(path.name for path in self.templates),
         }
         digests = _file_digests(self._all_steps, self._entries(self._all_steps).values())
@@ -366,8 +365,8 @@ class Command:
         for pattern in self._require:
             if first_matching_line(pattern, logs) is None:
                 raise SimulatorError(f"never printed '{pattern.pattern}', which is required")
-        if self._readings:
-            return {reading.name: reading.read(outputs, values) for reading in self._readings}
+        if self._readers:
+            return {reader.name: reader.read(outputs, values) for reader in self._readers}
         if self._result_files:
             return read_answer(*outputs.find(self._result_files[0].fill(values)), whole_file=True)
         return read_answer(outputs.folder / LOGS[0], last_step_start, whole_file=False)

@@ -1,21 +1,35 @@
-"""Richardson extrapolation and the grid convergence index."""
+"""Series of grids: Richardson extrapolation, the grid convergence index, and checks that a series is plausible."""
 
 import math
+import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gpy_mufi.diagnostics import Diagnostic
+from gpy_mufi.tables.reader import Table
+
 SAFETY_FACTOR = 1.25  # Roache's, for an order that is observed on three grids
-LEAST_ORDER = 1e-6  # below it, rounding alone decides whether the grids converge
+MIN_ORDER = 1e-6  # below it, rounding alone decides whether the grids converge
+_COUNT_NAME = re.compile(r"n|n[xyz]|.*(cells?|elements?|nodes?|dofs?|points|steps)", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
 class Richardson:
-    """The `value` at h = 0, the observed `order`, and the fine-grid convergence index `gci`.
+    """The result of `richardson`.
 
-    `gci` is a half-width about the finest grid's result, in the units of y.
+    Attributes:
+        value: The extrapolated value at h = 0.
+        order: The observed order of convergence.
+        gci: The fine-grid convergence index: a half-width about the finest grid's result, in the units of y.
+
+    Example:
+        >>> from gpy_mufi.tables import richardson
+        >>> fit = richardson([0.4, 0.2, 0.1], [3.32, 3.08, 3.02])
+        >>> print(f"{fit.value:.3f} from order {fit.order:.1f}; the finest grid gives 3.02 ± {fit.gci:.3f}")
+        3.000 from order 2.0; the finest grid gives 3.02 ± 0.025
     """
 
     value: float
@@ -24,22 +38,38 @@ class Richardson:
 
 
 class Celik(NamedTuple):
-    """The table of Celik and others (2008, J. Fluids Eng. 130, 078001). Grid 1 is the finest.
+    """The result of `celik`: the table of Celik and others (2008, J. Fluids Eng. 130, 078001).
 
-    The errors and the index are fractions, not percentages.
+    RawTable 1 is the finest. The errors and the index are fractions, not percentages.
+
+    Attributes:
+        r21, r32: The refinement ratios `h2 / h1` and `h3 / h2`.
+        phi1, phi2, phi3: The results on the three grids.
+        order: The apparent order `p`.
+        extrapolated: The extrapolated value at h = 0.
+        approximate_error: `|(phi1 - phi2) / phi1|`.
+        extrapolated_error: `|(extrapolated - phi1) / extrapolated|`.
+        gci: The fine-grid convergence index, relative to `phi1`.
+        oscillatory: Whether `s = sign((phi3 - phi2) / (phi2 - phi1))` is -1.
+
+    Example:
+        >>> from gpy_mufi.tables import celik
+        >>> table = celik([0.4, 0.2, 0.1], [3.32, 3.08, 3.02])
+        >>> table.r21, table.phi1, f"{table.gci:.2%}"
+        (2.0, 3.02, '0.83%')
     """
 
-    r21: float  # h2 / h1
-    r32: float  # h3 / h2
+    r21: float
+    r32: float
     phi1: float
     phi2: float
     phi3: float
-    order: float  # the apparent order p
+    order: float
     extrapolated: float
-    approximate_error: float  # |(phi1 - phi2) / phi1|
-    extrapolated_error: float  # |(extrapolated - phi1) / extrapolated|
-    gci: float  # the fine-grid convergence index, relative to phi1
-    oscillatory: bool  # whether s = sign((phi3 - phi2) / (phi2 - phi1)) is -1
+    approximate_error: float
+    extrapolated_error: float
+    gci: float
+    oscillatory: bool
 
 
 class _Extrapolation(NamedTuple):
@@ -51,9 +81,25 @@ class _Extrapolation(NamedTuple):
 
 
 def richardson(h: ArrayLike, y: ArrayLike) -> Richardson | None:
-    """Pass `y = value + c h^order` through the three finest distinct grids, whatever their refinement ratios.
+    """Richardson extrapolation: fit `y = value + c h^order` to the three finest distinct grids.
 
-    Returns None if there are fewer than three grids, or if they do not converge monotonically.
+    The refinement ratios need not be equal. The grid convergence index is `1.25 |value - y1|`, where `y1` is the finest
+    grid's result.
+
+    Args:
+        h: The mesh sizes, of shape `n`, in any order. A size of 0 is ignored.
+        y: The results, of shape `n`.
+
+    Returns:
+        The value, the order and the index. None if there are fewer than three grids, or if they do not converge
+        monotonically.
+
+    Example:
+        >>> from gpy_mufi.tables import richardson
+        >>> h = [0.5, 0.2, 0.1]
+        >>> fit = richardson(h, [3 + 2 * size**1.5 for size in h])
+        >>> round(fit.value, 6), round(fit.order, 6)
+        (3.0, 1.5)
     """
     fit = _extrapolate(h, y)
     if fit is None or fit.oscillatory:
@@ -62,10 +108,25 @@ def richardson(h: ArrayLike, y: ArrayLike) -> Richardson | None:
 
 
 def celik(h: ArrayLike, y: ArrayLike) -> Celik | None:
-    """The discretisation error as journals ask for it, from the three finest distinct grids, which may oscillate.
+    """Estimate the discretisation error by the procedure of Celik and others (2008, J. Fluids Eng. 130, 078001).
 
-    Returns None if there are fewer than three grids, if two neighbours have one result, if the grids diverge, or if a
-    relative error would divide by 0.
+    It uses the three finest distinct grids, whose results may oscillate. In the notation of `Celik`, the order solves
+    `|(phi3 - phi2) / (phi2 - phi1)| = (r32^p - s) / (1 - s r21^-p)`, and the extrapolated value is
+    `phi1 + (phi1 - phi2) / (r21^p - 1)`.
+
+    Args:
+        h: The mesh sizes, of shape `n`, in any order. A size of 0 is ignored.
+        y: The results, of shape `n`.
+
+    Returns:
+        The paper's table. None if there are fewer than three grids, if two consecutive grids have the same result, if
+        the grids diverge, or if a relative error would divide by 0.
+
+    Example:
+        >>> from gpy_mufi.tables import celik
+        >>> table = celik([0.4, 0.2, 0.1], [3.32, 2.92, 3.02])
+        >>> round(table.order, 6), table.oscillatory
+        (2.0, True)
     """
     fit = _extrapolate(h, y)
     if fit is None:
@@ -91,8 +152,9 @@ def _extrapolate(h: ArrayLike, y: ArrayLike) -> _Extrapolation | None:
     if len(grids) < 3:
         return None
     (h1, y1), (h2, y2), (h3, y3) = grids[:3].tolist()
-    if y1 == y2 or (ratio := (y3 - y2) / (y2 - y1)) == 0:
+    if y2 in (y1, y3):
         return None
+    ratio = (y3 - y2) / (y2 - y1)
     fine, coarse = math.log(h2 / h1), math.log(h3 / h2)
     shift = 2 if ratio < 0 else 0  # 1 - s, where s is the sign of the ratio
 
@@ -100,11 +162,11 @@ def _extrapolate(h: ArrayLike, y: ArrayLike) -> _Extrapolation | None:
         """(r32^order - s) / (1 - s r21^-order), which rises with the order, less the size of the observed ratio."""
         return (math.expm1(order * coarse) + shift) / abs(math.expm1(-order * fine) + shift) - abs(ratio)
 
-    if excess(LEAST_ORDER) >= 0:
+    if excess(MIN_ORDER) >= 0:
         return None
     from scipy.optimize import brentq  # it takes longer to load than all that `gpy-mufi tell` needs
 
-    order = brentq(excess, LEAST_ORDER, math.log1p(2 * abs(ratio)) / coarse)  # there, the excess is sure to be positive
+    order = brentq(excess, MIN_ORDER, math.log1p(2 * abs(ratio)) / coarse)  # there, the excess is sure to be positive
     correction = (y2 - y1) * math.exp(-order * fine) / math.expm1(-order * fine)
     return _Extrapolation((h2 / h1, h3 / h2), (y1, y2, y3), order, correction, oscillatory=ratio < 0)
 
@@ -120,3 +182,26 @@ def _distinct_grids(h: ArrayLike, y: ArrayLike) -> np.ndarray:
     if len(np.unique(grids[:, 0])) < len(grids):
         raise ValueError("One mesh size has two different results. Pass one series of grids at a time.")
     return grids
+
+
+def table_diagnostics(table: Table, counted: bool) -> list[Diagnostic]:
+    """Look for cell counts that were read as sizes, and for rounded outputs.
+
+    `counted` says that the first fidelity was read as a cell count.
+    """
+    if not table.fidelities:
+        return []
+    found = []
+    name, t = table.fidelities[0], table.X[:, len(table.inputs)]
+    is_series = table.X.shape[1] == 1 and len(np.unique(t)) == len(t) > 2
+    changes = np.abs(np.diff(table.Y[np.argsort(t)], axis=0)).T
+    if not counted and (t % 1 == 0).all() and t.min() > 1:
+        log_steps = np.diff(np.log(np.sort(t)))
+        converges_as_t_grows = is_series and (changes[:, -1] / log_steps[-1] < changes[:, 0] / log_steps[0]).all()
+        if converges_as_t_grows or _COUNT_NAME.fullmatch(name):
+            found.append(Diagnostic("count_as_size", f"{name} looks like a count of cells, but is read as their size."))
+    for output, change in zip(table.outputs, changes, strict=True):
+        if is_series and change[0] == 0 < change.max():
+            message = f"{output} is the same on the two finest grids. If it is rounded, its interval is too narrow."
+            found.append(Diagnostic("rounded_output", message, output=output))
+    return found

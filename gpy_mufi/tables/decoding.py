@@ -1,4 +1,4 @@
-"""From the bytes of a user's file to text."""
+"""Decoding the bytes of a user's file to text."""
 
 import codecs
 import re
@@ -18,13 +18,25 @@ def decode_text(data: bytes, encoding: str | None = None) -> str:
     """Decode a text file, and end its lines with "\\n".
 
     A byte-order mark decides, then `encoding`. With neither, the text is UTF-16 or UTF-32 if its zero bytes fall that
-    way, else UTF-8 if it is valid but for stray bytes, else Windows-1252.
+    way, else UTF-8 if it is valid except for a few stray bytes, else Windows-1252.
+
+    Args:
+        data: The file's contents.
+        encoding: The name of its encoding, such as `cp1251`, if that is known.
+
+    Returns:
+        The text, without a byte-order mark.
+
+    Example:
+        >>> from gpy_mufi.tables import decode_text
+        >>> decode_text("h,drag\\r\\n0.5,2\\r\\n".encode("utf-16"))
+        'h,drag\\n0.5,2\\n'
     """
     return decode_with_hints(data, encoding, ())
 
 
 def decode_with_hints(data: bytes, encoding: str | None, words: Sequence[str]) -> str:
-    """As `decode_text`, but take the code page in which the text holds the most of `words`."""
+    """Decode like `decode_text`, but choose the code page in which the text contains the most of `words`."""
     marked = next((name for mark, name in BYTE_ORDER_MARKS.items() if data.startswith(mark)), None)
     known = marked or encoding or _wide_encoding(data)
     try:
@@ -48,13 +60,13 @@ def _wide_encoding(data: bytes) -> str | None:
 
 
 def _code_page(data: bytes, words: Sequence[str]) -> str:
-    """Digits are alike in all code pages, so only names can tell them apart; statistics on so few letters cannot."""
+    """Choose a code page by the names that it spells. A table has too few letters for statistical detection."""
 
     def words_found(page: str) -> int:
         text = data[:100_000].decode(page, "replace").casefold()
         return sum(word.casefold() in text for word in words if not word.isascii())
 
-    # Stray bytes may be all that spoiled UTF-8. Other encodings seldom form its sequences by chance.
+    # The text may be UTF-8 with a few stray bytes. Other encodings seldom form valid UTF-8 sequences by chance.
     lenient = data[:100_000].decode("utf-8", "replace")
     stray = lenient.count("\ufffd")
     is_utf8 = sum(not character.isascii() for character in lenient) - stray >= max(stray, 1)
@@ -62,5 +74,5 @@ def _code_page(data: bytes, words: Sequence[str]) -> str:
 
 
 def without_colours(text: str) -> str:
-    """Without the colour codes left in output that was meant for a terminal."""
+    """Remove the colour codes from output that was meant for a terminal."""
     return re.sub(r"\x1b\[[\d;]*m", "", text)

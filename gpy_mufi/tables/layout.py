@@ -1,6 +1,5 @@
-"""Where a table lies among the rows of a file: its header, its units and its columns."""
+"""What all formats share: rows of cells, size limits, and finding the header among a file's first rows."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import dropwhile
@@ -22,14 +21,31 @@ class Row(NamedTuple):
     cells: Sequence[Cell]
     comment: bool = False
 
+    def cell(self, index: int) -> Cell:
+        return self.cells[index] if index < len(self.cells) else ""
+
     @property
     def has_numbers(self) -> bool:
         return any(map(is_number, self.cells))
 
+    @property
+    def is_data(self) -> bool:
+        return not self.comment and self.has_numbers
+
+    @property
+    def is_text(self) -> bool:
+        """Whether the row is words, such as a title or a header, and neither a run nor a failed run."""
+        return not (self.has_numbers or all(map(is_missing, self.cells)))
+
+    @property
+    def width(self) -> int:
+        """The number of cells up to the last one that is not empty."""
+        return max((i + 1 for i, cell in enumerate(self.cells) if cell != ""), default=0)
+
 
 @dataclass(frozen=True)
-class Grid:
-    """What every format is reduced to: a header, and the rows below it. A header that is in no row has number 0."""
+class RawTable:
+    """A header and the rows below it, as read from any format. A header that is not in the file has the number 0."""
 
     header: Row
     rows: Iterator[Row]
@@ -44,7 +60,7 @@ def check_size(size: int, limit: int, what: str) -> None:
 
 
 def choose(kind: str, titles: Sequence[str], choice: str | int | None) -> int:
-    """The index of the zone or sheet that `choice` gives by title, or by number from 1."""
+    """Return the index of the zone or sheet that `choice` gives by title, or by number from 1."""
     if choice is None and len(titles) == 1:
         return 0
     listing = ", ".join(f"{number} ({shorten(title)})" for number, title in enumerate(titles, 1))
@@ -63,23 +79,8 @@ def list_rows(rows: Sequence[int]) -> str:
     return f"row {listing}" if len(rows) == 1 else f"rows {listing}"
 
 
-def left_out(rows: Sequence[int], reason: str, remedy: str = "") -> list[str]:
-    """The warning about rows that are not read, if there are any."""
-    noun = "row" if len(rows) == 1 else "rows"
-    return [f"left out {len(rows)} {noun} {reason} ({list_rows(rows)}). {remedy}".strip()] if rows else []
-
-
-def is_units(row: Row, columns: Iterable[int]) -> bool:
-    """Whether the row under a header gives units. A failed run or a mistyped number must not pass for that."""
-    cells = [str(row.cells[i]) for i in columns if i < len(row.cells)]
-    named = [cell for cell in cells if cell not in ("", "-")]
-    failed = bool(named) and all(map(is_missing, named))
-    mistyped = any(re.search(r"^[+-]?\d(?!/\D)|[.,]\d", cell) for cell in named)  # but 1/s is a unit
-    return any(cells) and not (failed or mistyped or row.has_numbers)
-
-
-class Score(NamedTuple):
-    """The signs that a row is the header, weightiest first."""
+class HeaderScore(NamedTuple):
+    """The evidence that a row is the header, the strongest first."""
 
     names_over_numbers: bool
     names_found: int
@@ -88,14 +89,14 @@ class Score(NamedTuple):
     uncommented: bool
 
 
-def find_header(head: Sequence[Row], request: Request, *, aligned: bool) -> tuple[Score, Row] | None:
-    """The likeliest header among a file's first rows, with a score by which to compare ways of splitting them.
+def find_header(head: Sequence[Row], request: Request, *, aligned: bool) -> tuple[HeaderScore, Row] | None:
+    """Find the most likely header among a file's first rows, with a score by which to compare separators.
 
-    A title can hold the very names that are asked for, so the shape of the rows below counts for more than names do.
+    A title can contain the requested names too, so it matters more that a row is as wide as the rows below it.
     `aligned` says that cells keep their columns however long the rows are, as in a workbook.
     """
-    runs = [row for row in head if not row.comment and row.has_numbers]
-    best: tuple[Score, Row] | None = None
+    runs = [row for row in head if row.is_data]
+    best: tuple[HeaderScore, Row] | None = None
     for index, row in enumerate(head):
         found = request.count_in(row.cells)
         if row.has_numbers and not found:
@@ -103,22 +104,22 @@ def find_header(head: Sequence[Row], request: Request, *, aligned: bool) -> tupl
         below = [run for run in runs if run.number > row.number][:3]
         # A comment is the header only if no other header stands between it and the numbers.
         following = next((later for later in head[index + 1 :] if not later.comment), None)
-        if row.comment and following and not following.has_numbers and not all(map(is_missing, following.cells)):
+        if row.comment and following and following.is_text:
             continue
-        widths = range(named_width(row), len(row.cells) + 1)
+        widths = range(row.width, len(row.cells) + 1)
         fits = aligned or any(len(run.cells) in widths for run in below) or is_indexed(row, below)
-        score = Score(fits and found > 0, found, fits, not row.has_numbers, not row.comment)
+        score = HeaderScore(fits and found > 0, found, fits, not row.has_numbers, not row.comment)
         # Among equals the last before the numbers wins: earlier ones are titles, later ones repeat the header.
         adjacent = best is not None and not any(best[1].number < run.number < row.number for run in runs)
-        wider = best is not None and named_width(row) > named_width(best[1])
+        wider = best is not None and row.width > best[1].width
         if best is None or score > best[0] or (score == best[0] and adjacent and (found or wider)):
             best = score, row
     return best
 
 
 def header_for_numbers(head: Sequence[Row], request: Request, *, aligned: bool) -> tuple[Row | None, list[str]]:
-    """The header, if there is one, when no name helps to find it; and the doubts about it."""
-    runs = [row for row in head if not row.comment and row.has_numbers]
+    """Find the header, if there is one, when all columns are requested by number. Also return any warnings."""
+    runs = [row for row in head if row.is_data]
     best = find_header(head, request, aligned=aligned)
     header = best[1] if best and best[0].fits_numbers and not all(map(is_missing, best[1].cells)) else None
     if header is not None:
@@ -127,29 +128,38 @@ def header_for_numbers(head: Sequence[Row], request: Request, *, aligned: bool) 
         if above == len(runs) or shapes[above] in shapes[:above]:
             header = None  # it stands among the runs, or below them
     first = next((run for run in runs if header is None or run.number > header.number), None)
-    if first is None or (header is not None and not header.comment and named_width(header) >= named_width(first)):
+    if first is None or (header is not None and not header.comment and header.width >= first.width):
         return header, []
     if not all(name in [cell_text(cell) for cell in first.cells] for name in request.names):
         return header, []
     if not all(1 <= int(name) <= len(first.cells) for name in request.names):
         return first, []
-    doubt = f"row {first.number} is taken for the header, as it holds the very numbers that are asked for as columns."
-    return first, [f"{doubt} If it is a run, put a row of names above it."]
+    note = f"row {first.number} is taken for the header, as it holds the numbers that are asked for as columns."
+    return first, [f"{note} If it is a run, put a row of names above it."]
 
 
 def numbered_header(width: int) -> Row:
-    """The header of a table that has none."""
+    """Make a header for a table that has none."""
     return Row(0, [f"column {number}" for number in range(1, width + 1)])
 
 
 def without_titles(rows: Iterable[Row]) -> Iterator[Row]:
-    """The rows from the first run on, in a table that has no header."""
-    return dropwhile(lambda row: not (row.has_numbers or all(map(is_missing, row.cells))), rows)
+    """Skip the rows above the first run, in a table that has no header."""
+    return dropwhile(lambda row: row.is_text, rows)
 
 
-def named_width(header: Row) -> int:
-    """The number of columns up to the last one with a name."""
-    return max((i + 1 for i, cell in enumerate(header.cells) if cell != ""), default=0)
+def refuse_ragged(header: Row, rows: Iterator[Row]) -> Iterator[Row]:
+    """Yield the rows, but refuse one whose cells cannot be matched to the header's names."""
+    least, most = header.width, len(header.cells)
+    reference = f"the header in row {header.number}" if header.number else "the first run"
+    for row in rows:
+        if not row.comment and (len(row.cells) < least or any(row.cells[most:])):
+            raise ValueError(
+                f"row {row.number}: {reference} has {least} cells, this row {len(row.cells)}. "
+                "Give each column a name and a cell (NaN if there is no value), quote cells that hold the separator, "
+                "and start notes with #."
+            )
+        yield row
 
 
 def is_indexed(header: Row, runs: Sequence[Row]) -> bool:

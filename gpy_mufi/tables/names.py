@@ -1,4 +1,4 @@
-"""Which column a caller means by a name or a number."""
+"""Finding the column that a caller means by a name or a number."""
 
 import difflib
 import re
@@ -31,7 +31,7 @@ class Request:
 
     @cached_property
     def words(self) -> list[str]:
-        """What a header may hold: the names that are not numbers, and those that commas may have cut in pieces."""
+        """The names that are not numbers, and consecutive ones joined, since a flag splits a name at its commas."""
         joined = [
             ",".join(map(str, group[start:end]))
             for group in self.groups
@@ -46,14 +46,17 @@ class Request:
         return all(map(is_position, self.names))
 
     def count_in(self, labels: Sequence[Cell]) -> int:
-        """How many of the names are among the labels. Digits alone do not count, since rows of data hold them too."""
+        """Count the names among the labels. Names made of digits count only beside others, as data has digits too."""
         commas = {label.count(",") for label in labels if isinstance(label, str)}
         named = [word for word in self.words if word in self.names or word.count(",") in commas]
         found = sum(bool(matching_columns(word, labels)) for word in named)
+        if not found:
+            return 0
         digits = [name for name in self.names if isinstance(name, str) and is_position(name)]
-        return found + sum(bool(matching_columns(name, labels)) for name in digits) if found else 0
+        return found + sum(bool(matching_columns(name, labels)) for name in digits)
 
     def is_met_by(self, labels: Sequence[Cell]) -> bool:
+        """Whether all the names are among the labels."""
         names = (name for group in self.groups for name in join_names(group, labels))
         return all(is_position(name) or matching_columns(str(name), labels) for name in names)
 
@@ -72,54 +75,56 @@ def list_choices(choices: Sequence[str]) -> str:
 
 
 def split_unit(label: Cell) -> tuple[str, str]:
-    """Part "h [mm]" or "h (mm)" into name and unit. "log(h)" is all name."""
+    """Split "h [mm]" or "h (mm)" into name and unit. "log(h)" has no unit."""
     text = cell_text(label)
     match = _WITH_UNIT.fullmatch(text) if len(text) < MAX_LABEL else None
     return (match[1], (match[2] or match[3] or "").strip()) if match else (text, "")
 
 
 def fold(name: str) -> str:
-    """The spelling in which letter case and stray spaces do not matter."""
-    # The leading marks are those of a commented header, and the apostrophe with which `write_table` defuses formulas.
+    """Normalise a name, so that letter case and extra spaces do not matter."""
+    # The leading marks are those of a commented header, and the apostrophe that `write_table` puts before formulas.
     words = unicodedata.normalize("NFKC", name).casefold().lstrip("#%!'").replace("_", " ").split()
     return " ".join(words).replace(" ,", ",").replace(", ", ",")
 
 
-def _squeeze(name: str) -> str:
+def _without_markup(name: str) -> str:
     return re.sub(r"[\s_^]", "", _MARKUP.sub("", name))
 
 
 def _defined_name(label: str) -> str:
-    """The h of "h=1/N". A setting such as "h=0.1" defines nothing."""
+    """Return the "h" of "h=1/N". A setting such as "h=0.1" defines no name."""
     name, _, formula = label.partition("=")
     return name if formula and not is_number(formula.strip()) else ""
 
 
 def matching_columns(name: str, labels: Sequence[Cell]) -> list[int]:
-    """The columns that go by this name. Exact spellings win, so that `t` and `T` can be two columns."""
+    """Find the columns that have this name. Exact spellings come first, so that `t` and `T` can be two columns."""
     whole = [cell_text(label) for label in labels]
     bare = [split_unit(label)[0] for label in whole]
     if found := _first_match(name, (str.strip, fold), (whole, bare)):
         return found
-    if "=" not in (text := "".join(whole)) and not _MARKUP.search(text):
+    text = "".join(whole)
+    if "=" not in text and not _MARKUP.search(text):
         return []  # as for nearly every row that is tried as the header
     defined = [_defined_name(label) for label in whole]
     marked = [[label if _MARKUP.search(label) else "" for label in kind] for kind in (whole, bare, defined)]
     found = _first_match(name, (str.strip, fold), [defined])
-    return found or _first_match(name, (_squeeze, lambda text: fold(_squeeze(text))), marked)
+    return found or _first_match(name, (_without_markup, lambda text: fold(_without_markup(text))), marked)
 
 
 def _first_match(name: str, spellings: Sequence[Callable[[str], str]], kinds: Sequence[Sequence[str]]) -> list[int]:
     for spell in spellings:
         wanted = spell(name)
         for labels in kinds:
-            if wanted and (found := [i for i, label in enumerate(labels) if label and spell(label) == wanted]):
+            found = [i for i, label in enumerate(labels) if label and spell(label) == wanted]
+            if wanted and found:
                 return found
     return []
 
 
 def join_names(names: Sequence[Name], labels: Sequence[Cell]) -> list[Name]:
-    """Put "heat" and "top" together again, if "heat,top" is a column and they are not one each."""
+    """Join "heat" and "top" if "heat,top" is a column, unless each of them is a column too."""
     joined: list[Name] = []
     start = 0
     while start < len(names):
@@ -138,7 +143,7 @@ def _are_one_name(parts: Sequence[Name], labels: Sequence[Cell]) -> bool:
 
 
 def find_column(name: Name, labels: Sequence[Cell], *, numbered: bool) -> int:
-    """The index of a column. `numbered` says that numbers may count the columns."""
+    """Return a column's index. `numbered` says whether a number may give its position."""
     found = [] if numbered and isinstance(name, int) else matching_columns(str(name), labels)
     if len(found) == 1:
         return found[0]

@@ -1,4 +1,4 @@
-"""From the text of a cell to a number, without guessing."""
+"""Parsing the text of a cell as a number. Ambiguous text is refused."""
 
 import math
 import re
@@ -7,13 +7,16 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 Cell = str | float  # only workbooks and data frames hold floats
+UNCOMPUTED = "<formula with no stored value>"  # a cell of a workbook that has not been recalculated
 
 _NUMBER = re.compile(
     r"(?P<mantissa>[+-]?(?:\d+(?P<point>\.\d*)?|(?P<fraction>\.\d+)))"
     r"(?:[edq](?P<exponent>[+-]?\d+)|(?P<bare>[+-]\d{3}))?",  # Fortran drops the letter to fit a third digit
     re.ASCII | re.IGNORECASE,
 )
+_PLAIN_NUMBER = re.compile(r"[+-]?\d{1,99}(?:\.\d*)?(?:[eE][+-]?\d\d?)?", re.ASCII)  # most cells; always finite
 _LOOKALIKES = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
+_SWAP_MARKS = str.maketrans(",.", ".,")
 _THOUSANDS = re.compile(r"[+\-−]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _MISSING = re.compile(
     r"|[-–—?.]+|\*+|[+-]?(?:[qs]?nan[qs]?(?:\(\w*\))?|inf(?:inity)?|∞|1[.,]#(?:inf|ind|[qs]nan)\d*)"
@@ -28,7 +31,19 @@ _DURATION = re.compile(r"(?:(\d+)(?:-| days?,? ))?(\d+):([0-5]\d):([0-5]\d(?:\.\
 def parse_number(text: str) -> float:
     """Read one finite number with a decimal point, such as `-1.5`, `2e-3`, or Fortran's `1.0D-03` and `1.0-103`.
 
-    Anything else is a ValueError, including what `float` lets through: `nan`, `inf` and `1_000`.
+    Args:
+        text: The number. White space around it is ignored.
+
+    Returns:
+        Its value.
+
+    Raises:
+        ValueError: For any other text, including some that `float` accepts: `nan`, `inf` and `1_000`.
+
+    Example:
+        >>> from gpy_mufi.tables import parse_number
+        >>> parse_number("2.5D-03")
+        0.0025
     """
     match = _NUMBER.fullmatch(text.strip() if text.isascii() else text.strip().translate(_LOOKALIKES))
     if not match or (match["bare"] and not (match["point"] or match["fraction"])):
@@ -40,7 +55,7 @@ def parse_number(text: str) -> float:
 
 
 def parse_duration(cell: Cell) -> float | None:
-    """The seconds in "1:02:03", which may follow days as Python, pandas or Slurm write them. None for other cells."""
+    """Convert "1:02:03" to seconds, or return None. Days may come first, as Python, pandas or Slurm write them."""
     match = _DURATION.fullmatch(cell) if isinstance(cell, str) else None
     if match is None:
         return None
@@ -49,7 +64,7 @@ def parse_duration(cell: Cell) -> float | None:
 
 
 def shorten(text: str) -> str:
-    """Quote a user's text for a message."""
+    """Quote a user's text for a message, and shorten it if it is long."""
     return repr(text if len(text) <= 60 else text[:60] + "...")
 
 
@@ -60,24 +75,23 @@ def is_missing(cell: Cell) -> bool:
 
 def is_number(cell: Cell) -> bool:
     """Whether the cell is a number with either decimal mark."""
-    return not isinstance(cell, str) or bool(_readings(cell))
+    return not isinstance(cell, str) or bool(_PLAIN_NUMBER.fullmatch(cell) or _values_by_mark(cell))
 
 
-def _read(text: str, mark: str) -> float:
+def is_value(cell: Cell) -> bool:
+    """Whether the cell is a number, or marks a missing one."""
+    return is_number(cell) or is_missing(cell)
+
+
+def _values_by_mark(text: str) -> dict[str, float]:
+    """Parse the text with each decimal mark, and return the values for the marks that make it a number."""
+    values = {}
     grouped = _THOUSANDS.fullmatch(text)
-    digits = text.replace(grouped[1], "") if grouped and grouped[1] != mark else text
-    if mark == ",":
-        digits = digits.translate(str.maketrans(",.", ".,"))
-    return parse_number(digits)
-
-
-def _readings(text: str) -> dict[str, float]:
-    """The value of the text under each decimal mark that makes it a number."""
-    readings = {}
     for mark in ".,":
+        digits = text.replace(grouped[1], "") if grouped and grouped[1] != mark else text
         with suppress(ValueError):
-            readings[mark] = _read(text, mark)
-    return readings
+            values[mark] = parse_number(digits.translate(_SWAP_MARKS) if mark == "," else digits)
+    return values
 
 
 @dataclass(frozen=True)
@@ -85,39 +99,38 @@ class Notation:
     """How one table writes its numbers."""
 
     mark: str | None  # the decimal mark, if it is known
-    proof: str | None = None  # the cell that shows it
+    example: str | None = None  # the cell that shows it
     stated: bool = False  # by the user, so that the other mark can be trusted to group thousands
 
     @classmethod
     def infer(cls, cells: Iterable[Cell], default: str | None) -> "Notation":
-        """Take the decimal mark from the first cell that can be read in only one way."""
+        """Take the decimal mark from the first cell that is a number with only one of the two marks."""
         for cell in cells:
-            if isinstance(cell, str) and ("." in cell or "," in cell) and len(readings := _readings(cell)) == 1:
-                return cls(next(iter(readings)), proof=cell)
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                marks = list(_values_by_mark(cell))
+                if len(marks) == 1:
+                    return cls(marks[0], example=cell)
         return cls(default)
 
     def read(self, cell: Cell) -> float:
-        """The cell's value, or a ValueError that says what is wrong with it."""
+        """Return the cell's value, or raise a `ValueError` that says what is wrong with it."""
         if not isinstance(cell, str):
             return cell
-        if self.mark == ".":
-            try:
-                return parse_number(cell)
-            except ValueError:
-                pass  # the slower path below reads thousands, and explains failures
-        readings = _readings(cell)
-        if not readings:
+        if self.mark == "." and _PLAIN_NUMBER.fullmatch(cell):
+            return float(cell)
+        values = _values_by_mark(cell)
+        if not values:
             if _DATE.match(cell):
                 raise ValueError(f"{shorten(cell)} is a date or a time. Format the column as numbers and retype it.")
             return parse_number(cell)
-        if len(set(readings.values())) == 2 and not (self.stated or (self.mark and self.mark in cell)):
+        if len(set(values.values())) == 2 and not (self.stated or (self.mark and self.mark in cell)):
             raise ValueError(
-                f"{cell!r} is ambiguous. Set decimal to '.' if it means {readings['.']:g}, "
-                f"or to ',' if it means {readings[',']:g}."
+                f"{cell!r} is ambiguous. Set decimal to '.' if it means {values['.']:g}, "
+                f"or to ',' if it means {values[',']:g}."
             )
-        if self.mark and self.mark not in readings:
-            other = f"{shorten(self.proof)} has" if self.proof else "decimal is set to"
+        if self.mark and self.mark not in values:
+            other = f"{shorten(self.example)} has" if self.example else "decimal is set to"
             raise ValueError(
                 f"{shorten(cell)} does not have the decimal mark {self.mark!r} that {other}. Use one mark."
             )
-        return readings[self.mark or "."]
+        return values[self.mark or "."]

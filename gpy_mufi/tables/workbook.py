@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Reading Excel workbooks."""
 
 import io
 import re
@@ -9,36 +9,31 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import islice
 from typing import Any
+from xml.etree import ElementTree
 
-from gpy_mufi.tables.layout import (
-    HEAD_ROWS,
-    MAX_BYTES,
-    MAX_ROWS,
-    Grid,
-    Row,
-    check_size,
-    choose,
-    find_header,
-    header_for_numbers,
-    list_rows,
-    numbered_header,
-    without_titles,
-)
+from gpy_mufi.tables import layout
+from gpy_mufi.tables.layout import HEAD_ROWS, MAX_BYTES, MAX_ROWS, RawTable, Row, check_size, choose, list_rows
 from gpy_mufi.tables.names import Request
-from gpy_mufi.tables.numerals import Cell, is_number
-from gpy_mufi.tables.workbook_parts import Merge, as_transitional, sheet_layout
+from gpy_mufi.tables.numerals import UNCOMPUTED, Cell, is_number
 
 MAX_CELLS = 2**25  # counting the gaps within rows, which take time to read but no room in the file
-UNCOMPUTED = "<formula with no stored value>"
+
+_STRICT, _TRANSITIONAL = b"purl.oclc.org/ooxml/", b"schemas.openxmlformats.org/"
+_STRICT_TO_TRANSITIONAL = {
+    _STRICT + b"spreadsheetml/main": _TRANSITIONAL + b"spreadsheetml/2006/main",
+    _STRICT + b"officeDocument/relationships": _TRANSITIONAL + b"officeDocument/2006/relationships",
+}
+_MERGED = re.compile(rb"""<(?:\w+:)?mergeCell\s+ref=["']([A-Z]+)(\d+):[A-Z]+(\d+)""")
+_HIDDEN_ROW = re.compile(rb"""<(?:\w+:)?row(?=[^<>]*\shidden=["'](?:1|true))[^<>]*?\sr=["'](\d+)""")
 
 
-def read_workbook(data: bytes, request: Request, choice: str | int | None) -> Grid:
-    """The header and rows of the chosen sheet. Hidden sheets, and those without numbers, need no choice."""
-    with _reading():
+def read_workbook(data: bytes, request: Request, choice: str | int | None) -> RawTable:
+    """Read the chosen sheet. No choice is needed if only one visible sheet holds numbers."""
+    with _reporting_damage():
         archive = zipfile.ZipFile(io.BytesIO(data))
     check_size(sum(part.file_size for part in archive.infolist()), MAX_BYTES, "bytes when unpacked")
-    with _reading():
-        data = as_transitional(archive) or data
+    with _reporting_damage():
+        data = _as_transitional(archive) or data
         # Some libraries store 0 for every formula, and set this flag to have Excel work out the real values.
         stale = re.search(rb'fullCalcOnLoad="(1|true)"', archive.read("xl/workbook.xml")) is not None
         sheets = _load_sheets(data, stored_values=False)
@@ -55,23 +50,24 @@ def read_workbook(data: bytes, request: Request, choice: str | int | None) -> Gr
         check_size(size, MAX_CELLS, "cells")
         if any(cell != "" for cell in cells):
             rows.append(Row(number, cells, comment=str(cells[0]).startswith("# ")))
-    with _reading():
-        merges, hidden = sheet_layout(archive, sheet.title)
+    with _reporting_damage():
+        xml = archive.read(_sheet_path(archive, sheet.title))  # streaming openpyxl omits merged cells and hidden rows
+    hidden = set(map(int, _HIDDEN_ROW.findall(xml)))
     header, notes = _find_header(rows[:HEAD_ROWS], request, sheet.title)
-    rows = [row for row in rows if row.number > header.number] if header.number else list(without_titles(rows))
+    rows = [row for row in rows if row.number > header.number] if header.number else list(layout.without_titles(rows))
     if unseen := [row.number for row in rows if row.number in hidden]:
-        notes.append(f"hidden rows are read like the others ({list_rows(unseen)}). Delete those that are no runs.")
-    return Grid(header, iter(_fill_merged(rows, merges)), notes=notes)
+        notes.append(f"hidden rows are read like the others ({list_rows(unseen)}). Delete those that are not runs.")
+    return RawTable(header, iter(_fill_merged(rows, xml)), notes=notes)
 
 
 def _find_header(head: Sequence[Row], request: Request, title: str) -> tuple[Row, list[str]]:
     if request.by_number:
-        header, notes = header_for_numbers(head, request, aligned=True)
+        header, notes = layout.header_for_numbers(head, request, aligned=True)
         width = max((len(row.cells) for row in head), default=0)
         if header is None:
-            return numbered_header(width), notes
+            return layout.numbered_header(width), notes
         return header._replace(cells=_padded(header, width)), notes
-    if found := find_header(head, request, aligned=True):
+    if found := layout.find_header(head, request, aligned=True):
         return found[1], []
     raise ValueError(f"sheet {title!r} has no header. Put names above the numbers, or pick columns by number.")
 
@@ -80,12 +76,15 @@ def _padded(row: Row, width: int) -> list[Cell]:
     return [*row.cells, *[""] * (width - len(row.cells))]
 
 
-def _fill_merged(rows: Sequence[Row], merges: Sequence[Merge]) -> list[Row]:
-    """A cell that is merged over several rows holds for each, but is stored in the first alone."""
+def _fill_merged(rows: Sequence[Row], xml: bytes) -> list[Row]:
+    """Copy each merged cell to all the rows that it spans. The file stores it only in the first."""
+    from openpyxl.utils import column_index_from_string
+
     filled, numbers = list(rows), [row.number for row in rows]
-    for column, top, bottom in merges:
-        start, end = bisect_left(numbers, top), bisect_right(numbers, bottom)
-        if start < end and numbers[start] == top and column < len(rows[start].cells):
+    for letters, top, bottom in _MERGED.findall(xml):
+        column = column_index_from_string(letters.decode()) - 1
+        start, end = bisect_left(numbers, int(top)), bisect_right(numbers, int(bottom))
+        if start < end and numbers[start] == int(top) and column < len(rows[start].cells):
             for i in range(start + 1, end):
                 cells = _padded(filled[i], column + 1)
                 cells[column] = rows[start].cells[column]
@@ -94,7 +93,7 @@ def _fill_merged(rows: Sequence[Row], merges: Sequence[Merge]) -> list[Row]:
 
 
 @contextmanager
-def _reading() -> Iterator[None]:
+def _reporting_damage() -> Iterator[None]:
     try:
         yield
     except Exception as error:  # a damaged workbook raises anything from KeyError to zlib.error
@@ -105,7 +104,7 @@ def _load_sheets(data: bytes, *, stored_values: bool) -> list[Any]:
     import openpyxl  # slow to import, and most tables are text
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about styles and extensions, which do not bear on values
+        warnings.simplefilter("ignore")  # about styles and extensions, which do not affect values
         sheets = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=stored_values).worksheets
     for sheet in sheets:
         sheet.reset_dimensions()  # a wrong declared size would cut rows off
@@ -118,13 +117,13 @@ def _holds_numbers(sheet: Any) -> bool:
 
 
 def _read_sheet(data: bytes, sheet: Any, stale: bool) -> Iterator[list[Cell]]:
-    """Every row's cells. openpyxl gives formulas or their values, so the first formula starts a second pass."""
+    """Yield each row's cells. openpyxl gives either formulas or values, so the first formula starts a second pass."""
     stored = None
-    with _reading():
+    with _reporting_damage():
         for index, cells in enumerate(sheet.rows):
             if stored is None and any(cell.data_type == "f" for cell in cells):
-                twin = next(twin for twin in _load_sheets(data, stored_values=True) if twin.title == sheet.title)
-                stored = twin.iter_rows(min_row=index + 1)
+                other = next(other for other in _load_sheets(data, stored_values=True) if other.title == sheet.title)
+                stored = other.iter_rows(min_row=index + 1)
             values = cells if stored is None else next(stored)
             yield [_convert(value, cell.data_type == "f", stale) for cell, value in zip(cells, values, strict=True)]
 
@@ -135,3 +134,25 @@ def _convert(cell: Any, formula: bool, stale: bool) -> Cell:
     if cell.value is None:
         return ""
     return float(cell.value) if cell.data_type == "n" else str(cell.value).strip()
+
+
+def _as_transitional(archive: zipfile.ZipFile) -> bytes | None:
+    """Convert a Strict Open XML workbook to the namespaces that openpyxl knows. Return None for other workbooks."""
+    if not any(strict in archive.read("xl/workbook.xml") for strict in _STRICT_TO_TRANSITIONAL):
+        return None
+    with zipfile.ZipFile(stream := io.BytesIO(), "w") as copy:
+        for name in archive.namelist():
+            part = archive.read(name)
+            for strict, transitional in _STRICT_TO_TRANSITIONAL.items():
+                part = part.replace(strict, transitional)
+            copy.writestr(name, part)
+    return stream.getvalue()
+
+
+def _sheet_path(archive: zipfile.ZipFile, title: str) -> str:
+    sheets = ElementTree.fromstring(archive.read("xl/workbook.xml")).iterfind(".//{*}sheet")
+    sheet = next(sheet for sheet in sheets if sheet.get("name") == title)
+    key = next(value for attribute, value in sheet.items() if attribute.endswith("}id"))
+    links = ElementTree.fromstring(archive.read("xl/_rels/workbook.xml.rels"))
+    target = next(link.attrib["Target"] for link in links if link.get("Id") == key)
+    return target[1:] if target.startswith("/") else f"xl/{target}"

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, TextIO
+from typing import TextIO
 
 import numpy as np
 
@@ -11,11 +11,23 @@ _FORMULA = re.compile(r"[\t\n]|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d*)?([eE][+-]?\d+)?")
 
 
-def write_table(file: TextIO, columns: Mapping[str, Sequence[Any] | np.ndarray]) -> None:
+def write_table(file: TextIO, columns: Mapping[str, Sequence[object] | np.ndarray]) -> None:
     """Write named columns of one length as CSV to an open text stream.
 
     Floats read back exactly, and None is an empty cell. Text that a spreadsheet would run as a formula gets a leading
     apostrophe, which `read_table` ignores in names.
+
+    Args:
+        file: The stream, such as an open file or `sys.stdout`.
+        columns: Each column's values, by its name.
+
+    Example:
+        >>> import sys
+        >>> from gpy_mufi.tables import write_table
+        >>> write_table(sys.stdout, {"h": [0.5, 0.25], "drag": [1.5, None]})
+        h,drag
+        0.5,1.5
+        0.25,
     """
     lengths = {name: len(column) for name, column in columns.items()}
     if len(set(lengths.values())) > 1:
@@ -25,7 +37,7 @@ def write_table(file: TextIO, columns: Mapping[str, Sequence[Any] | np.ndarray])
     writer.writerows(map(_format, row) for row in zip(*columns.values(), strict=True))
 
 
-def _format(value: Any) -> str:
+def _format(value: object) -> str:
     if hasattr(value, "item"):  # an element of an array or a tensor
         value = value.item()
     if value is None:

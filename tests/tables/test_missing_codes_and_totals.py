@@ -1,4 +1,4 @@
-"""Rows that look like runs and are none, and runs that look like such rows."""
+"""Missing-value codes and totals, and true runs that resemble them."""
 
 import numpy as np
 import pytest
@@ -15,14 +15,14 @@ def series(*values):
 @pytest.mark.parametrize(
     "mark", ["-999", "-9999.0", "-999.9", "-99", "99999", "9.99e30", "-1.0E+30", "1e20", "9.96921e36", "3.4028235e38"]
 )
-def test_stand_ins_are_left_out(read, mark):
+def test_missing_codes_are_left_out(read, mark):
     with pytest.warns(UserWarning, match=r"left out 1 row .* stands for a missing value in 'y' \(row 3\)"):
         table = read(series(3.32, mark, 3.02))
     assert (table.Y.tolist(), table.failed.tolist()) == ([[3.32], [3.02]], [[1, 0.5]])
 
 
 @pytest.mark.parametrize("values", [(2000, -999, 5000), (-999, -9999, 3.1, 3.2), (-999, -999, -999, 3.1, 3.2)])
-def test_stand_ins_hide_neither_among_large_values_nor_behind_each_other(read, values):
+def test_missing_codes_hide_neither_among_large_values_nor_behind_each_other(read, values):
     with pytest.warns(UserWarning, match="stands for a missing value"):
         assert read(series(*values)).Y.ravel().tolist() == [value for value in values if value > 0]
 
@@ -35,19 +35,19 @@ def test_values_near_their_neighbours_stay(read, values):
     assert read(series(*values)).Y.ravel().tolist() == list(values)
 
 
-def test_a_doubtful_value_stays_with_a_warning(read):
+def test_a_possible_code_stays_with_a_warning(read):
     with pytest.warns(UserWarning, match="'999' in 'y' is read as a value"):
         assert len(read(series(10, 200, 999)).Y) == 3
 
 
-def test_a_column_of_stand_ins_matters_only_if_it_is_asked_for(read):
+def test_a_column_of_missing_codes_matters_only_if_it_is_asked_for(read):
     text = "x h y torque\n1 0.4 3.32 -999\n1 0.2 3.08 -999"
     assert len(read(text).Y) == 2
     with pytest.raises(ValueError, match=r"no runs are left .* '-999' stands for a missing value in 'torque'"):
         read(text, outputs="torque")
 
 
-def test_stand_ins_among_inputs_and_costs(read):
+def test_missing_codes_among_inputs_and_costs(read):
     with pytest.raises(ValueError, match="row 3, column 'x': '-999' stands for a missing value"):
         read("x,h,y\n1,1,5\n-999,1,6")
     assert read("x,h,y\n1,1,5\n999,1,6").X[1, 0] == 999
