@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     from gpy_mufi.models.distribution import Prediction
     from gpy_mufi.models.outputs import MultiOutputModel, OutputModel
     from gpy_mufi.models.surrogate import Surrogate
-    from gpy_mufi.tables.sources import Frame, Source
+    from gpy_mufi.tables.reader import Frame, Source
 
 
 class Campaign:

@@ -139,7 +139,7 @@ def test_bad_arguments(options, cause):
         ({"derived": {"nu": "1 / re"}}, "derived nu: .*Did you mean 'Re'"),
         ({"derived": {"a": "b", "b": "h"}}, "defined above"),
         ({"derived": {"h": "1"}}, "also an input"),
-        ({"derived": {"a": "2 * metal"}}, "no number"),
+        ({"derived": {"a": "2 * metal"}}, "not a number"),
         ({"derived": {"n": "2 * h.cells"}, "env": {"N": "{n}"}}, "whole cells"),
         ({"env": {"N": "{Re:d}"}}, "in env N has no valid format"),
         ({"steps": [["true"], ["no-such-solver"]]}, "not found"),
