@@ -33,7 +33,7 @@ class ProposingAcquisition(Acquisition):
         if any(constraints) or search_space_digest.discrete_choices:
             raise ValueError("Give Ax plain ranges. Constraints and listed values go to generation_strategy.")
         criterion = cast(LogIMSPEReduction, self.acqf)
-        X = propose(criterion.model, criterion.cost, q=n, X_pending=criterion.X_pending)
+        X = propose(cast(Surrogate, criterion.model), criterion.cost, q=n, X_pending=criterion.X_pending)
         with torch.no_grad():
             return X, criterion(X[:, None]), X.new_ones(len(X))
 

@@ -1,7 +1,7 @@
 """Plots, and the HTML report. They are imported on first use, because Matplotlib is slow to load."""
 
 from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from gpy_mufi.report.convergence_plots import plot_convergence, plot_error, plot_increments
@@ -34,7 +34,7 @@ __all__ = [
 _HOMES = ("plots", "convergence_plots", "field_plots", "page")
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     modules = (import_module(f"{__name__}.{home}") for home in _HOMES)

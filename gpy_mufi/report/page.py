@@ -103,7 +103,7 @@ def write_report(
         raise ValueError(f"{path} exists and is not HTML, so it is left as it is. Name a file such as report.html.")
     if isinstance(source, Campaign):
         campaign, models, status = source, output_models(source.model), source.status()
-        runs = run_columns(campaign)
+        runs: results.NamedColumns = dict(run_columns(campaign))
         dimensions = {name: 1 for name, spec in campaign.space.fidelity_specs.items() if "cells" in spec}
     else:
         campaign, models, status = None, output_models(source), None

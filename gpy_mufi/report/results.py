@@ -11,7 +11,7 @@ from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.domain import Domain
-from gpy_mufi.models.outputs import OutputModel
+from gpy_mufi.models.outputs import MultiOutputModel, OutputModel
 from gpy_mufi.models.validation import Validation
 from gpy_mufi.tables import Richardson, richardson
 
@@ -125,7 +125,7 @@ def mesh_study_columns(model: KrigingModel) -> NamedColumns:
     return columns
 
 
-def error_against_exact(model: KrigingModel, exact: Callable[..., float]) -> tuple[float, float]:
+def error_against_exact(model: OutputModel | MultiOutputModel, exact: Callable[..., float]) -> tuple[float, float]:
     """The RMSE against a known exact solution, and the fraction of points at which the 95% interval covers it."""
     domain = model.domain
     x = covering_inputs(domain, 200) if domain.is_box else domain.sample(200)
