@@ -13,6 +13,7 @@ from tests.toys import small_campaign, solver
 GRID = torch.linspace(0, 1, 50, dtype=torch.float64)
 
 
+@pytest.mark.slow
 def test_a_campaign_learns_the_exact_solution_within_its_budget():
     campaign = small_campaign(budget=80)
     status = campaign.run(solver)
@@ -29,6 +30,7 @@ def test_a_campaign_learns_the_exact_solution_within_its_budget():
     assert campaign.history()[-1][1]["y"] < campaign.history()[0][1]["y"]
 
 
+@pytest.mark.slow
 def test_pending_runs_reserve_their_cost_and_keep_apart():
     campaign = small_campaign(budget=40)
     while campaign.spent < 14:
@@ -40,6 +42,7 @@ def test_pending_runs_reserve_their_cost_and_keep_apart():
 
 
 @pytest.mark.parametrize(("options", "reason"), [({"max_runs": 9}, "max_runs"), ({"tolerance": 0.02}, "tolerance")])
+@pytest.mark.slow
 def test_it_says_why_it_stopped(options, reason):
     campaign = small_campaign(budget=150, **options)
     status = campaign.run(solver)
@@ -55,6 +58,7 @@ def test_a_mesh_study_runs_each_listed_mesh_once():
     assert campaign.model.predict().mean.item() == pytest.approx(3, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_whole_cells_and_log_inputs():
     inputs = {"x": {"bounds": (1e-3, 10), "scale": "log"}}
     campaign = Campaign(inputs, {"h": {"cells": (2, 9)}}, cost=PowerLawCost(1.0), budget=60)
@@ -71,6 +75,7 @@ def test_a_solver_may_report_its_real_mesh_and_cost():
     assert (run.point["h"], run.cost, run.outputs, campaign.spent) == (0.77, 2.5, {"drag": 1.5}, 2.5)
 
 
+@pytest.mark.slow
 def test_the_cost_is_learned():
     campaign = small_campaign(cost=None, budget=120)
     campaign.run(lambda x, h: {"y": solver(x, h), "cost": 2 + 0.5 * h**-3})
@@ -78,6 +83,7 @@ def test_the_cost_is_learned():
     assert (*campaign.cost.exponents, campaign.cost.overhead) == pytest.approx((3, 2), rel=0.05)
 
 
+@pytest.mark.slow
 def test_each_output_has_its_own_order_and_units_do_not_matter():
     def chosen(unit):
         campaign = small_campaign(budget=70)
@@ -155,6 +161,7 @@ def test_runs_asked_before_any_timing_are_reserved_once_there_is_one():
     assert campaign.ask() is None
 
 
+@pytest.mark.slow
 def test_outputs_can_be_narrowed_but_not_widened(tmp_path):
     small_campaign(path=tmp_path).run(lambda x, h: {"drag": solver(x, h), "iterations": round(7 / h)})
     assert list(small_campaign(path=tmp_path, outputs=["drag"], budget=30).status().rmse) == ["drag"]
@@ -172,6 +179,7 @@ def test_the_design_gets_a_sixth_of_a_large_budget_and_a_third_of_a_small_one(bu
     assert expected - 1 < sum(run.cost for run in design) <= expected + 1e-9
 
 
+@pytest.mark.slow
 def test_cells_come_in_steps():
     campaign = small_campaign(fidelities={"h": {"cells": (2, 14), "step": 4}}, cost=PowerLawCost(1.0), budget=90)
     campaign.run(solver)
@@ -188,6 +196,7 @@ def test_a_result_outside_its_valid_range_fails_its_run_and_ranges_can_be_added_
     assert (first.reason, second.status) == ("y = -2e+12 lies outside its valid range, -1 to inf.", "done")
 
 
+@pytest.mark.slow
 def test_identical_results_are_not_taken_for_accuracy():
     status = small_campaign(tolerance=1e-3).run(lambda x, h: 0.25)
     assert "All runs give the same y" in status.warnings[0]
@@ -205,6 +214,7 @@ def test_an_added_run_stays_as_it_was_replaced(result):
 
 @pytest.mark.parametrize("cost", [None, PowerLawCost(1.0, scale="learned")], ids=["all", "scale"])
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_a_growth_that_start_up_time_hides_does_not_break_the_budget(cost, seed):
     random = np.random.default_rng(seed)
 

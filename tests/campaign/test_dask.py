@@ -9,6 +9,7 @@ from gpy_mufi import Campaign
 from tests.processes import is_running, lines, python, wait_until
 
 distributed = pytest.importorskip("distributed", reason="needs the dask extra")
+pytestmark = pytest.mark.slow
 
 CONFIG = "budget = 6\n[inputs]\nx = [0, 1]\n[fidelities]\nh = [0.25, 1]\n[cost]\nexponents = [2]\n[simulator]\n"
 SLEEPER = 'command = ["sh", "-c", "echo $$ >> ../../../pids; exec sleep 600", "{x}", "{h}"]'

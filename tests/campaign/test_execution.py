@@ -32,6 +32,7 @@ def test_a_failure_is_recorded_and_charged_and_the_campaign_goes_on(misbehave, r
     assert campaign.spent == pytest.approx(sum(run.point["h"] ** -2 for run in campaign.runs))
 
 
+@pytest.mark.slow
 def test_it_keeps_away_from_a_fifth_of_the_box_that_fails():
     campaign = Campaign({"x": (0, 1), "z": (0, 1)}, {"h": (0.4, 1)}, cost=PowerLawCost(2.0), budget=80)
     campaign.run(lambda x, z, h: math.nan if x < 0.2 else solver(x, h) * math.cos(z))
@@ -40,6 +41,7 @@ def test_it_keeps_away_from_a_fifth_of_the_box_that_fails():
 
 
 @pytest.mark.parametrize("workers", [1, 3])
+@pytest.mark.slow
 def test_failure_from_the_start_stops_early_with_the_error_and_can_be_fixed(workers):
     def broken(x, h):
         raise RuntimeError("no licence")
@@ -51,6 +53,7 @@ def test_failure_from_the_start_stops_early_with_the_error_and_can_be_fixed(work
     assert campaign.run(solver).done > 5
 
 
+@pytest.mark.slow
 def test_workers_overlap_and_a_slow_run_holds_up_no_other():
     campaign, together, others = small_campaign(budget=50), threading.Barrier(3), threading.Semaphore(0)
     order = iter(range(1000))
@@ -76,6 +79,7 @@ def test_run_takes_over_pending_runs_but_not_those_that_the_user_keeps():
     assert (free.status, kept.status) == ("done", "pending")
 
 
+@pytest.mark.slow
 def test_a_process_pool():
     problem = load_problem("poisson")
     campaign = Campaign(problem.inputs, problem.fidelities, cost=PowerLawCost(2.0), budget=300)
@@ -86,6 +90,7 @@ def test_a_process_pool():
     )
 
 
+@pytest.mark.slow
 def test_a_dask_worker_killed_in_mid_run_loses_no_run(tmp_path):
     distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     victim = tmp_path / "victim"
@@ -114,6 +119,7 @@ def test_listed_meshes_that_failed_in_a_broken_set_up_are_run_again():
     assert campaign.run(lambda h: 3 + h**2).done == 3
 
 
+@pytest.mark.slow
 def test_an_outage_leaves_no_region_to_avoid():
     campaign = small_campaign(budget=150, initial_budget=50)  # so that the outage lies within the design
     with pytest.raises(SimulatorError, match="last 12 runs"):
@@ -123,6 +129,7 @@ def test_an_outage_leaves_no_region_to_avoid():
     assert all(point in [run.point for run in campaign.runs if run.status == "done"] for point in lost)
 
 
+@pytest.mark.slow
 def test_a_mesher_with_few_meshes_is_run_down_to_its_finest():
     def snapping(h):
         h = 2.0 ** round(math.log2(h))
@@ -140,6 +147,7 @@ def test_a_function_with_other_arguments_is_refused_at_once():
 
 @pytest.mark.parametrize("cost", [PowerLawCost(2.0), None], ids=["given", "learned"])
 @pytest.mark.parametrize("sizes", [{"values": [1, 0.5, 0.25]}, (0.25, 1)], ids=["listed", "range"])
+@pytest.mark.slow
 def test_meshes_too_coarse_for_the_solver_are_left_behind(sizes, cost):
     campaign = small_campaign(fidelities={"h": sizes}, cost=cost, budget=90)
     status = campaign.run(lambda x, h: {"y": math.nan if h > 0.9 else solver(x, h), "cost": h**-2})
@@ -168,6 +176,7 @@ small_campaign(path=sys.argv[1]).run(simulate, executor=ProcessPoolExecutor(1))
 """
 
 
+@pytest.mark.slow
 def test_a_forked_worker_that_outlives_its_campaign_does_not_keep_its_run(tmp_path):
     with python("-c", _FORKED, tmp_path) as process:
         wait_until(lambda: lines(tmp_path / "pid"))
