@@ -28,6 +28,7 @@ def whole(tmp_path_factory):
     return campaign
 
 
+@pytest.mark.slow
 def test_a_campaign_reopened_at_every_step_chooses_the_same_runs(whole, tmp_path):
     small_campaign(path=tmp_path)
     while run := Campaign.open(tmp_path).ask():
@@ -35,6 +36,7 @@ def test_a_campaign_reopened_at_every_step_chooses_the_same_runs(whole, tmp_path
     assert run_records(Campaign.open(tmp_path)) == run_records(whole)
 
 
+@pytest.mark.slow
 def test_a_replaced_result_leaves_no_trace_in_the_model(tmp_path):
     campaign = small_campaign(path=tmp_path, budget=60, robust=False)
     campaign.run(lambda x, h: solver(x, h) + 100 * (len(campaign.runs) == 2))
@@ -60,6 +62,7 @@ def test_replacing_keeps_the_reported_mesh_and_charges_no_added_run():
     assert campaign.spent == 5.0
 
 
+@pytest.mark.slow
 def test_looking_at_a_campaign_does_not_change_its_course(whole):
     campaign = small_campaign()
     while run := campaign.ask():
@@ -69,6 +72,7 @@ def test_looking_at_a_campaign_does_not_change_its_course(whole):
 
 
 @pytest.mark.parametrize("share", [0.01, 0.2, 0.45, 0.7, 0.95])
+@pytest.mark.slow
 def test_a_journal_cut_at_any_byte_carries_on_to_the_same_end(whole, tmp_path, share):
     data = (whole.path / "journal.jsonl").read_bytes()
     kept, calls = data[: int(share * len(data))], []
@@ -91,6 +95,7 @@ small_campaign(path=sys.argv[1]).run(simulate)
 """
 
 
+@pytest.mark.slow
 def test_kill_9_loses_nothing_and_repeats_only_the_run_in_flight(whole, tmp_path):
     for count in (3, len(whole.runs) - 2):
         with python("-c", _KILLED, tmp_path) as process:
@@ -127,6 +132,7 @@ small_campaign(path=sys.argv[1]).run(solver)
 """
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_a_journal_that_resumes(whole, tmp_path):
     assert "Make room" in python("-B", "-c", _FULL, tmp_path, stderr=subprocess.PIPE).communicate()[1]
     assert 0 < len([json.loads(line) for line in lines(tmp_path / "journal.jsonl")]) < 15
@@ -148,6 +154,7 @@ while run := campaign.ask():
 """
 
 
+@pytest.mark.slow
 def test_several_processes_share_a_folder(tmp_path):
     assert [process.wait() for process in [python("-c", _SHARING, tmp_path, name) for name in "ab"]] == [0, 0]
     campaign = Campaign.open(tmp_path)
@@ -191,6 +198,7 @@ def test_a_cost_function_is_passed_again(tmp_path):
 
 
 @pytest.mark.parametrize("save", [bytes, lambda data: b"\xef\xbb\xbf" + data.replace(b"\n", b"\r\n").rstrip()])
+@pytest.mark.slow
 def test_a_journal_of_format_1_opens_whole_and_carries_on(tmp_path, save):
     (tmp_path / "journal.jsonl").write_bytes(save(STORED.read_bytes()))
     campaign, events = Campaign.open(tmp_path), [json.loads(line) for line in lines(STORED)]
@@ -230,6 +238,7 @@ def test_an_unspent_budget_can_be_lowered_again(whole, tmp_path):
     assert Campaign.open(tmp_path).ask() is None
 
 
+@pytest.mark.slow
 def test_a_stored_journal_of_format_2_opens_and_carries_on(tmp_path):
     (tmp_path / "journal.jsonl").write_bytes(STORED.with_name("journal-format-2.jsonl").read_bytes())
     campaign = Campaign.open(tmp_path)

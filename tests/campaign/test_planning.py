@@ -184,6 +184,7 @@ def test_a_large_budget_does_not_make_a_large_design(options, count):
     assert len(planner_of(small_campaign(budget=1e5, design="maxpro", **options)).design.rows()) == count
 
 
+@pytest.mark.slow
 def test_timings_refine_in_small_steps_and_then_halve_the_mesh_until_the_time_grows():
     campaign = small_campaign(cost=None, fidelities=WIDE, budget=1e4)
     for _ in range(6):

@@ -46,6 +46,7 @@ def test_without_locks_an_append_cuts_no_other_process_s_result(tmp_path, monkey
 
 
 @pytest.mark.usefixtures("no_locks")
+@pytest.mark.slow
 def test_without_locks_two_askers_get_different_runs(tmp_path, monkeypatch):
     campaign, theirs = small_campaign(path=tmp_path), []
     campaign.ask()
