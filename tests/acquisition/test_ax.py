@@ -23,6 +23,7 @@ def test_input_constructors():
     torch.testing.assert_close(IMSPEReduction(**inputs)(new), direct(new))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")  # Ax's own, about pandas
 def test_a_step_through_ax_finds_the_run_that_propose_finds():
     ax = pytest.importorskip("ax", reason="needs the ax extra")
@@ -52,6 +53,7 @@ def test_a_step_through_ax_finds_the_run_that_propose_finds():
     assert criterion(X.new_tensor([[point["x"], point["h"]]])) > 0.9 * criterion(propose(model, COST))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_client_is_saved_loaded_and_predicts_the_exact_solution(tmp_path):
     ax = pytest.importorskip("ax", reason="needs the ax extra")
@@ -71,7 +73,7 @@ def test_a_client_is_saved_loaded_and_predicts_the_exact_solution(tmp_path):
     assert found["y"][0] == pytest.approx(math.sin(1.6), abs=0.01)
 
 
-def test_the_input_constructor_drops_nothing_in_silence():
+def test_the_input_constructor_uses_or_warns_of_every_argument():
     construct, model = get_acqf_input_constructor(IMSPEReduction), preset()
     with pytest.warns(UserWarning, match="constraints"):
         plain = IMSPEReduction(**construct(model=model, constraints=[lambda y: y]))

@@ -1,12 +1,13 @@
 import pytest
 import torch
 from botorch.acquisition import qNegIntegratedPosteriorVariance
-from botorch.models import SingleTaskGP
+from botorch.models import ModelListGP, SingleTaskGP
 from botorch.models.cost import AffineFidelityCostModel
 from hypothesis import given
 from hypothesis import strategies as st
 
-from gpy_mufi import IMSPEReduction, LogIMSPEReduction, PowerLawCost, Trend, fit_surrogate, imspe
+from gpy_mufi import IMSPEReduction, LogIMSPEReduction, MuFiGP, PowerLawCost, Trend, fit_surrogate, imspe
+from gpy_mufi.acquisition.integrated_variance import Basis, ClosedForm, Spectral
 from gpy_mufi.kernels import JiKernel
 from gpy_mufi.kernels.correlation import FAMILIES
 from tests.toys import gauss_grid, preset, tensor, toy
@@ -15,7 +16,7 @@ BATCH = tensor([[0.33, 0.41], [0.81, 0.67]])
 
 
 def by_quadrature(model, X):
-    """The IMSPE, and its fall from runs at `X`, from the posterior covariance."""
+    """The IMSPE, and its reduction by runs at `X`, from the posterior covariance."""
     x, weights = gauss_grid(model.domain.d, *((1000, 2) if model.domain.d == 1 else (8, 5)))
     rows = torch.cat([X.expand(len(x), -1, -1), model.domain.rows(x, x.new_zeros(model.domain.m))[:, None]], 1)
     cross = model.posterior(rows).distribution.covariance_matrix[:, -1]
@@ -44,6 +45,7 @@ def test_closed_form_matches_quadrature(kernel, trend):
     torch.testing.assert_close(found, by_quadrature(model, BATCH), rtol=1e-4, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("d", "n", "ragged"), [(1, 12, 0.1), (1, 30, 0.0), (2, 25, 0.1), (2, 120, 0.0)])
 def test_the_averaged_model_matches_quadrature_even_when_converged(d, n, ragged):
     X, Y, columns = toy(n, d, ragged=ragged)
@@ -73,6 +75,7 @@ def test_agreement_with_botorchs_integrated_variance():
     torch.testing.assert_close(IMSPEReduction(model)(BATCH[:, None]) - imspe(model), theirs, rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(FAMILIES), st.floats(0.02, 0.98), st.integers(1, 3), st.integers(1, 2), st.integers(0, 50))
 def test_reductions_lie_between_zero_and_the_imspe(kernel, gamma, d, m, seed):
     model = preset(12, d, m, seed, gamma, kernel=kernel, nugget=1e-10)
@@ -116,6 +119,7 @@ def test_gradients_are_finite_where_the_cost_is_not():
     assert X.grad.isfinite().all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [30, 90], ids=["rough", "converged"])
 @pytest.mark.parametrize("pending", [False, True])
 def test_additive_parts_with_a_proportional_error_keep_the_criterion_exact(n, pending):
@@ -129,3 +133,24 @@ def test_additive_parts_with_a_proportional_error_keep_the_criterion_exact(n, pe
         model = model.condition_on_observations(batch[2:], model.posterior(batch[2:]).mean)
     found = imspe(model), IMSPEReduction(model)(batch[None, :2])[0]
     torch.testing.assert_close(found, by_quadrature(model, batch[:2]), rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize("method", [ClosedForm, Spectral])
+@pytest.mark.parametrize("d", [1, 2])
+def test_each_average_of_a_square_matches_quadrature(method, d):
+    centres, new, (x, weights) = torch.rand(5, d).double(), torch.rand(1, d).double(), gauss_grid(d, 6)
+    coefficients, lengthscales = torch.randn(6).double(), tensor([[0.15, 0.3][:d]])
+    kernels = (-0.5 * torch.cdist(x / lengthscales, torch.cat([new, centres]) / lengthscales) ** 2).exp()
+    values = 0.7 * kernels[:, 0] + kernels[:, 1:] @ coefficients[:5] + coefficients[5]
+    average = method(Basis("gaussian", lengthscales, centres, torch.zeros(1, d).long()))
+    found = average.mean_square(new[None], tensor([[[0.7]]]), coefficients[None, None])
+    assert found.item() == pytest.approx((weights @ values**2).item(), rel=1e-6)
+
+
+def test_the_imspe_and_its_reduction_are_in_the_outputs_units_but_a_list_has_none():
+    X, Y, columns = toy(10)
+    small, large = (MuFiGP(X, unit * Y, nugget=1e-6, **columns) for unit in (1, 1000))
+    one = IMSPEReduction(small)(BATCH[None])
+    torch.testing.assert_close((imspe(large), IMSPEReduction(large)(BATCH[None])), (1e6 * imspe(small), 1e6 * one))
+    both, alone = (IMSPEReduction(ModelListGP(*models))(BATCH[None]) for models in ([small, large], [small]))
+    torch.testing.assert_close(both, 2 * alone)

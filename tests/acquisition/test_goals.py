@@ -32,11 +32,12 @@ def model():
     return fit_surrogate(X, Y, **columns)
 
 
-def holds(answer, truth):
+def covers(answer, truth):
     low, high = answer.interval(0.99)
     return low <= truth <= high
 
 
+@pytest.mark.slow
 def test_the_optimum_is_the_exact_solutions_though_coarse_meshes_prefer_another():
     def wells(x, h):
         return -math.exp(-50 * (x - 0.2) ** 2) - 0.8 * math.exp(-50 * (x - 0.8) ** 2) + h**2 * (0.5 - x)
@@ -44,11 +45,12 @@ def test_the_optimum_is_the_exact_solutions_though_coarse_meshes_prefer_another(
     campaign = small_campaign(goal={"minimize": "y"}, budget=70)
     status, answer = campaign.run(wells), campaign.answer()
     assert answer.point["x"] == pytest.approx(0.2, abs=0.005)
-    assert holds(answer, -1.0)
+    assert covers(answer, -1.0)
     assert str(status).startswith(str(answer))
 
 
-def test_a_maximum_under_a_limit_with_workers_and_a_resume(tmp_path):
+@pytest.mark.slow
+def test_a_maximum_under_a_constraint_with_workers_and_a_resume(tmp_path):
     def wing(x, h):
         return {"lift": math.sin(1.5 * x) + 0.1 * h**2, "drag": x**2 + 0.2 * h**2}
 
@@ -57,34 +59,37 @@ def test_a_maximum_under_a_limit_with_workers_and_a_resume(tmp_path):
     small_campaign(budget=60, **options).run(wing)
     answer = Campaign.open(tmp_path).answer()
     assert 0.59 < answer.point["x"] <= 0.6
-    assert holds(answer, math.sin(0.9))
+    assert covers(answer, math.sin(0.9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", [1.5, 4.1])
-def test_a_chance_from_common_to_rare(limit):
+def test_a_probability_from_common_to_rare(limit):
     campaign = small_campaign(inputs={"a": NORMAL, "b": NORMAL}, goal={"probability": f"y > {limit}"}, budget=60)
     campaign.run(lambda a, b, h: a + 0.5 * b + 0.4 * h**2 * (1 + 0.1 * a))
     answer, truth = campaign.answer(), stats.norm.sf(limit / 1.25**0.5)
     assert answer.value == pytest.approx(truth, rel=0.03)
-    assert holds(answer, truth)
+    assert covers(answer, truth)
 
 
+@pytest.mark.slow
 def test_a_mean_stops_on_its_own_tolerance():
     campaign = small_campaign(inputs={"a": NORMAL}, goal={"mean": "y"}, budget=500, tolerance=0.005)
     status = campaign.run(lambda a, h: math.cos(a) + 0.3 * h**2 * math.exp(0.2 * a))
     assert (status.stop_reason, status.answer.std < 0.006) == ("tolerance", True)
-    assert holds(status.answer, math.exp(-0.5))
+    assert covers(status.answer, math.exp(-0.5))
 
 
-def test_the_mean_criterion_is_the_fall_in_the_variance_of_the_integral(model, monkeypatch):
+def test_the_mean_criterion_is_the_reduction_in_the_variance_of_the_integral(model, monkeypatch):
     monkeypatch.setattr("gpy_mufi.acquisition.mean._POINTWISE", 0.0)
     grid = torch.stack([(torch.arange(400) + 0.5) / 400, torch.zeros(400)], 1).double()
     rows = tensor([[0.15, 0.3], [0.5, 0.6], [0.9, 0.25]])
     joint = model.posterior(torch.cat([grid, rows])).distribution.covariance_matrix
-    falls = joint[:400, 400:].mean(0) ** 2 / joint.diagonal()[400:]
-    torch.testing.assert_close(LogMeanReduction(model)(rows[:, None]).exp(), falls, rtol=0.05, atol=0)
+    reductions = joint[:400, 400:].mean(0) ** 2 / joint.diagonal()[400:]
+    torch.testing.assert_close(LogMeanReduction(model)(rows[:, None]).exp(), reductions, rtol=0.05, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Optimization failed")
 @pytest.mark.parametrize("kind", CRITERIA)
 def test_each_is_a_botorch_acquisition_function_with_pending_runs(model, kind):
@@ -114,17 +119,19 @@ def test_a_goal_that_no_output_matches_is_refused_as_soon_as_that_is_known():
     assert len(campaign.runs) == 1
 
 
-def test_limits_that_nothing_meets_give_no_confident_design(model):
+def test_constraints_that_nothing_meets_give_no_confident_design(model):
     answer = LogOptimumReduction(model, minimize="y", subject_to=["y >= 5"]).answer()
     assert (answer.reliable, "No design" in answer.warnings[0]) == (False, True)
 
 
+@pytest.mark.slow
 def test_a_design_where_the_solver_fails_is_no_reliable_answer():
     campaign = small_campaign(goal={"minimize": "y"}, tolerance=0.01, budget=30)
     status = campaign.run(lambda x, h: -x + 0.1 * h**2 if x < 0.7 else math.nan)
     assert (status.answer.reliable, status.stop_reason, "failed" in status.warnings[-1]) == (False, "budget", True)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")
 @pytest.mark.parametrize("runs", [13, 25])
 def test_a_narrow_well_that_two_runs_have_seen_is_found_or_warned_of(runs):
@@ -135,7 +142,7 @@ def test_a_narrow_well_that_two_runs_have_seen_is_found_or_warned_of(runs):
     assert answer.interval()[0] < -1.5 or not answer.reliable
 
 
-def test_a_slip_in_the_first_result_can_be_mended(tmp_path):
+def test_a_typo_in_the_first_result_can_be_corrected(tmp_path):
     campaign = small_campaign(goal={"mean": "stress"}, path=tmp_path)
     first, second = campaign.ask(), campaign.ask()
     with pytest.raises(ValueError, match="not recorded"):

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from gpy_mufi import Campaign, IMSPEReduction, MuFiGP, PowerLawCost, propose
+from gpy_mufi.acquisition.meshing import Meshes
 from tests.toys import preset, small_campaign, solver, tensor
 
 COST = PowerLawCost(2.0)
@@ -51,3 +52,23 @@ def test_each_mesh_is_charged_once_and_an_expensive_one_is_used_again(tmp_path):
 def test_a_budget_that_buys_no_mesh_is_refused():
     with pytest.raises(ValueError, match="budget"):
         small_campaign(meshing_cost=PowerLawCost(2.0, scale=100.0))
+
+
+def test_a_mesh_is_defined_by_the_fidelities_that_its_cost_grows_with():
+    meshes = Meshes(PowerLawCost([2, 0], 3.0), preset(m=2).domain, tensor([[0.1, 0.5, 0.5]]))
+    assert meshes.price(tensor([[0.9, 0.5, 0.3], [0.1, 0.25, 0.5]])).tolist() == [0, 48]
+
+
+def test_meshes_outside_the_bounds_or_off_the_levels_are_not_usable():
+    domain, runs = preset().domain, tensor([[0.1, 0.1], [0.1, 0.4], [0.1, 0.5]])
+    assert Meshes(COST, domain, runs).usable().tolist() == [[0.4], [0.5]]
+    assert Meshes(COST, domain.restricted(levels={1: [0.5, 1]}), runs).usable().tolist() == [[0.5]]
+
+
+def test_a_mesh_is_negligible_only_if_it_is_so_at_both_ends_of_the_range():
+    costs = [PowerLawCost(2, 0.01), PowerLawCost(4, 0.01), PowerLawCost(0, 0.1)]
+    assert [Meshes(cost, preset().domain, tensor([[0, 1]])).is_negligible(COST) for cost in costs] == [
+        True,
+        False,
+        False,
+    ]

@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from gpy_mufi import IMSPEReduction, PowerLawCost, fit_surrogate, initial_design, load_problem, propose
+from gpy_mufi import IMSPEReduction, MuFiGP, PowerLawCost, fit_surrogate, initial_design, load_problem, propose
 from tests.toys import preset, tensor, toy
 
 COST = PowerLawCost(2.0)
@@ -15,6 +15,7 @@ def two_inputs(X):
     return (3 * X[:, 0]).sin() * X[:, 1].exp() + X[:, 2] ** 2 * (0.3 + 0.05 * (25 * X[:, 2] + 5 * X[:, 0]).sin())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("solve", "d", "steps"), [(poisson, 1, 101), (two_inputs, 2, 17)])
 def test_it_reaches_the_best_of_a_dense_grid_along_a_campaign(solve, d, steps):
     bounds = tensor([[0.0] * d + [0.3], [1.0] * (d + 1)])
@@ -37,6 +38,7 @@ def test_levels_are_searched_exactly(levels):
     assert criterion(new[None]) >= 0.999 * criterion(grid[:, None]).max()
 
 
+@pytest.mark.slow
 def test_a_batch_is_distinct_and_within_the_budget():
     found = propose(preset(), COST, q=20, budget=12)
     assert 11 < COST(found[:, 1:]).sum() <= 12 + 1e-9
@@ -45,22 +47,24 @@ def test_a_batch_is_distinct_and_within_the_budget():
         propose(preset(), COST, budget=0.5)
 
 
-def test_pending_avoided_and_doomed_runs_are_left_alone():
+def test_pending_avoided_and_likely_to_fail_runs_are_not_proposed():
     model = preset()
     first = propose(model, COST)
     assert (propose(model, COST, X_pending=first) - first).norm() > 0.05
     assert (propose(model, COST, avoid=first) - first).norm() > 1e-4
-    doomed = propose(model, COST, success=lambda X: torch.sigmoid(50 * ((X[..., 0] - first[0, 0]).abs() - 0.3)))
-    assert abs(doomed[0, 0] - first[0, 0]) > 0.2
+    safe = propose(model, COST, success=lambda X: torch.sigmoid(50 * ((X[..., 0] - first[0, 0]).abs() - 0.3)))
+    assert abs(safe[0, 0] - first[0, 0]) > 0.2
 
 
-def test_it_repeats_itself_and_leaves_the_global_generator_alone():
+@pytest.mark.slow
+def test_it_is_reproducible_and_does_not_use_the_global_generator():
     X, Y, columns = toy(12, d=2)
     state = torch.get_rng_state()
     assert propose(fit_surrogate(X, Y, **columns), COST).equal(propose(fit_surrogate(X, Y, **columns), COST))
     assert torch.get_rng_state().equal(state)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("m", [1, 2])
 def test_the_units_of_outputs_and_costs_do_not_change_where_the_search_ends(m, seed):
@@ -72,10 +76,26 @@ def test_the_units_of_outputs_and_costs_do_not_change_where_the_search_ends(m, s
     torch.testing.assert_close(found[1:], [found[0]] * 2, rtol=0, atol=1e-4)
 
 
-def test_the_search_does_not_hang_on_botorchs_batched_optimiser(monkeypatch):
+@pytest.mark.slow
+def test_the_search_does_not_depend_on_botorchs_batched_optimiser(monkeypatch):
     X, Y, columns = toy(20, d=2, ragged=0.05)
     model, cost = fit_surrogate(X, Y, **columns), PowerLawCost(2.0)
     before = propose(model, cost)
     monkeypatch.setattr("botorch.generation.gen.gen_candidates_scipy", None)
     monkeypatch.setattr("scipy.__version__", "1.18.0")
     assert propose(model, cost).equal(before)
+
+
+def test_a_batch_is_a_sequence_of_single_runs_with_the_earlier_ones_pending():
+    model = preset()
+    first, second = propose(model, COST, q=2)
+    criterion = IMSPEReduction(model, COST, X_pending=first[None])
+    grid = torch.cartesian_prod(torch.linspace(0, 1, 41).double(), torch.linspace(0.25, 1, 16).double())
+    assert criterion(second[None, None]) > 0.99 * criterion(grid[:, None]).max()
+
+
+def test_only_allowed_runs_are_proposed_and_none_twice():
+    X = tensor([[1.0], [0.5]])
+    model = MuFiGP(X, X**2, bounds=[[0.1], [1.0]])
+    found = propose(model, COST, q=5, levels={0: [0.125, 0.25, 0.5, 1]}, allowed=lambda X: X[:, 0] > 0.2)
+    assert found.tolist() == [[0.25]]

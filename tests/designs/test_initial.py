@@ -30,6 +30,7 @@ def test_every_design_fills_its_budget_inside_the_box(design, d, m, budget):
     assert len(X.unique(dim=0)) == len(X)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_levels_no_inputs_and_seeds(design):
     X, same, other = (
@@ -52,7 +53,7 @@ def test_maxpro_clearly_beats_random_latin_hypercubes():
     assert all(len(set((30 * column).astype(int))) == 30 for column in x.T)
 
 
-def test_mmed_spends_alike_on_equal_stretches_of_mesh_size():
+def test_mmed_spends_equally_on_equal_ranges_of_mesh_size():
     t = initial_design(box(), COST, 600)[:, 1]
     spending = [float(COST(t[(low <= t) & (t < low + 0.25), None]).sum()) for low in (0.25, 0.5, 0.75)]
     assert max(spending) < 1.4 * min(spending)
