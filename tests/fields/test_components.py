@@ -43,3 +43,22 @@ def test_a_fields_errors_are_averaged_over_its_points(models):
 def test_a_field_counts_in_the_criterion_as_one_output(models):
     (group,) = models[1].components
     assert group.importance == pytest.approx(1, rel=0.1)
+
+
+def test_the_group_that_holds_the_error_leads_and_chooses_the_next_run():
+    """A large pattern with a slight, smooth error, and a small one that is mostly a ragged error of order 1."""
+    X, _, columns = toy(20)
+    x, h = X.T
+    amplitudes = torch.stack([100 * (x + 1e-4 * h**2), h * (1 + 0.1 * (40 * h + 9 * x).sin())], 1)
+    amplitudes[:, 1] -= amplitudes[:, 1].mean()
+    field = fit_field(X, amplitudes @ tensor([[1, 1], [1, -1]]), **columns)
+    assert field.edges.tolist() == [0, 1, 2]
+    assert field.components == [field.leading] == [field.groups[1]]
+    assert field.summary().order["t"][0] == pytest.approx(1, abs=0.3)
+
+
+def test_in_a_grid_study_a_points_variance_grows_with_its_error():
+    h, sizes = tensor([[0.4], [0.2], [0.1], [0.05]]), tensor([1.0, 2.0, 4.0])
+    variances = fit_field(h, 3 + sizes * (h**2 + 0.3 * h**3)).predict().std[0] ** 2
+    expected = sizes**2 + 0.1 * sizes[1] ** 2  # a tenth of the median point's is added to each
+    torch.testing.assert_close(variances / variances[0], expected / expected[0])

@@ -79,6 +79,18 @@ def test_points_that_cannot_be_interpolated_are_refused(places, words):
         fit_field([[1.0], [0.5]], [[1, 2, 3], [1, 2, 3, 4]], places)
 
 
+def test_scattered_points_reach_one_spacing_beyond_the_mesh_but_not_four():
+    mesh = np.stack(np.meshgrid(np.arange(10.0), np.arange(10.0)), -1).reshape(-1, 2)
+    assert interpolator(mesh, np.array([[10.0, 4.0]]))(mesh[:, 0] ** 2) == pytest.approx([100])
+    with pytest.raises(ValueError, match="no points near"):
+        interpolator(mesh, np.array([[13.0, 4.0]]))
+
+
+def test_a_repeated_point_may_differ_by_rounding_in_any_units():
+    interpolate = interpolator(np.array([[0.0], [1.0], [1.0], [2.0]]), np.array([[0.5]]))
+    assert interpolate(1e5 * np.array([0, 1, 1 + 1e-8, 2])) == pytest.approx([5e4])
+
+
 def test_too_many_values_are_refused_before_any_work():
     with pytest.raises(ValueError, match="limit"):
         fit_field(toy(200)[0], np.broadcast_to(0.0, (200, 2_000_000)))

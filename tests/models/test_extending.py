@@ -136,10 +136,17 @@ def test_sobol_indices_of_a_known_function():
     X, _, columns = toy(60, d=3)
     a, b, _, h = (X - tensor([0.5, 0.5, 0, 0])).T
     found = sobol_indices(
-        fit_surrogate(X, a + math.sqrt(12) * a * b + math.sqrt(2) * b + 0.5 * h**2 * X[:, 2], **columns)
+        fit_surrogate(X, 9 + a + math.sqrt(12) * a * b + math.sqrt(2) * b + 0.5 * h**2 * X[:, 2], **columns)
     )
     for index, truth in ((found.first, [0.25, 0.5, 0]), (found.total, [0.5, 0.75, 0])):
         assert ((index.mean - tensor(truth)).abs() < (3 * index.std + 1e-3).clamp_max(0.03)).all()
+
+
+def test_paths_of_a_conditioned_model_pass_through_its_new_run():
+    new = tensor([[0.37, 0.0]])
+    model = preset().condition_on_observations(new, tensor([[2.0]]))
+    values = draw_matheron_paths(model, torch.Size([16]))(new)
+    torch.testing.assert_close(values, torch.full_like(values, 2.0), rtol=0, atol=0.01)
 
 
 def test_a_summary_is_in_the_users_units_and_claims_no_order_that_was_not_given():

@@ -31,6 +31,7 @@ def test_a_random_input_is_run_within_five_standard_deviations():
 def test_cell_counts_give_their_reciprocals():
     column = read_fidelity("h", {"cells": [4, 12], "step": 4})
     np.testing.assert_allclose(column.levels, [1 / 12, 1 / 8, 1 / 4])
+    assert column.spec == {"cells": [4, 12], "step": 4}
     assert column.has_whole_cells
     assert read_fidelity("h", {"values": [0.333, 0.5]}).has_whole_cells
     assert not read_fidelity("h", {"values": [0.3, 0.5]}).has_whole_cells

@@ -20,6 +20,8 @@ VALUES = {"a": 2.0, "n": 3, "h": 1 / 49, "h.cells": 49, "lambda": 0.5, "µ": 4.0
         ("n ** -1", 1 / 3),
         ("2 * h.cells // 4 % 5", 4),
         ("ceil(1 / h) + floor(0.3 / 0.1) + round(2.6)", 55),
+        ("ceil(2.2) + floor(3.9)", 6),
+        ("ceil(1e4 / h + 1e-10)", 490_000),
         ("max(n, 1, 2) + min(n, 7) + abs(-1)", 7),
         ("lambda * sqrt(µ) * cos(pi) + log(exp(a)) + log10(100)", 3.0),
         ("1 / (n - 3)", math.inf),
