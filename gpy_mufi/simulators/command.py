@@ -170,7 +170,7 @@ class Command:
         mesh: Collection[str] | None = None,
         example: Mapping[str, Value] | None = None,
     ) -> None:
-        """Check, without running anything, for mistakes that would spoil every run. Warn of a name that is never used.
+        """Check, without running anything, for mistakes that would affect every run. Warn of an unused name.
 
         Args:
             names: The names of the inputs and fidelities.
