@@ -22,7 +22,10 @@ REMEDIES: Remedies = {
         "replace=True)."
     ),
     "log_scale": "Learn it on a log scale, with log_outputs.",
-    "simulator_changed": "Withdraw the runs of one with campaign.fail(id, replace=True), or use a new folder.",
+    "simulator_changed": (
+        "In that case, start again in a new folder, or withdraw each run of the wrong version with campaign.fail(id, "
+        "replace=True)."
+    ),
     "restarted_run": "If it crashes Python itself, call campaign.fail({run}), and run the solver as a Command.",
 }
 

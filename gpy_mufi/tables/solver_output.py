@@ -171,7 +171,9 @@ def _split(lines: Sequence[str], separator: str) -> Iterator[Row]:
     if separator == SPACE:
         rows = split_lines(["" if _is_sentence(line) else line.translate(_BRACKETS) for line in lines], SPACE)
     else:
-        rows = split_lines([line.lstrip().strip("| ") for line in lines], separator)
+        # A tab at the start only indents a line, unless other tabs in it mark an empty cell.
+        lines = [line if _EMPTY_TAB_CELL.search(line) else line.lstrip() for line in lines]
+        rows = split_lines([line.strip("| ") for line in lines], separator)
         rows = (row._replace(cells=[part for cell in row.cells for part in _components(str(cell))]) for row in rows)
     return (row for row in rows if not row.comment)
 

@@ -65,3 +65,7 @@ def test_what_is_around_the_rows_does_not_matter(text):
 def test_refusals(text, message):
     with pytest.raises(ValueError, match=message):
         SolverOutput(text).read("y")
+
+
+def test_an_empty_first_cell_between_tabs_keeps_its_place():
+    assert SolverOutput("0\t1\t\t3\n\t5\t\t7").read(2) == [1, 5]
