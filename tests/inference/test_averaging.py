@@ -114,7 +114,7 @@ def test_the_error_of_a_single_level_is_as_large_as_the_outputs_spread(m):
 def test_the_reported_order_is_that_of_the_dominant_term(weights, expected):
     X, _, _ = toy(24, m=2)
     x, k, h = X.T
-    posterior = posterior_of(X, x + weights[0] * h**2 + weights[1] * h + 3 * k**2, m=2)
+    posterior = posterior_of(X, x + weights[0] * h**2 + weights[1] * h + 10 * k**2, m=2)
     theta = theta_of(posterior, smooth_scale=0.0, slow=[-30.0, 0.0], bend=-15.0, error_scale=-30.0, nugget=-20.0)
     assert leading_orders(posterior.predictive(theta))[0].tolist() == pytest.approx(expected)
 

@@ -164,3 +164,11 @@ def test_the_laplace_covariance_conditions_on_the_fixed_entries():
     covariance = posterior.laplace_covariance(mode, free)[0]
     torch.testing.assert_close(covariance[free][:, free], mode.curvature[0][free][:, free].inverse())
     assert not covariance[~free].any()
+
+
+def test_the_prior_moves_only_for_the_fidelity_that_diverges():
+    posterior = toy_posterior(m=2)
+    theta = theta_of(posterior, order=tensor([0.2, -0.5]).log1p())[None]
+    shifts = posterior.layout.split(posterior.prior.at(theta)[0][0] - posterior.prior.centre)
+    assert shifts["slow"].tolist() == pytest.approx([0, -10])
+    assert shifts["smooth_scale"].tolist() == pytest.approx([0, math.log(4)])

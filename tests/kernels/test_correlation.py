@@ -1,10 +1,11 @@
 import pytest
 import torch
-from gpytorch.kernels import MaternKernel
+from gpytorch.kernels import MaternKernel, RBFKernel
 from scipy.integrate import quad
+from scipy.special import eval_sh_legendre
 
 from gpy_mufi.kernels import ProductMaternKernel
-from gpy_mufi.kernels.correlation import FAMILIES, factor
+from gpy_mufi.kernels.correlation import FAMILIES, factor, input_kernel
 from gpy_mufi.kernels.integrals import factor_moments, factor_products, gaussian_products, legendre
 from tests.toys import tensor
 
@@ -34,3 +35,28 @@ def test_integrals_match_quadrature(family, lengthscale, a, b):
     assert float(factor_moments(family, *tensor([a, lengthscale]), 0)) == integral(lambda x: r(x, a))
     moment = float(factor_moments(family, *tensor([a, lengthscale]), 2)[2])
     assert moment == integral(lambda x: r(x, a) * float(legendre(tensor(x), 2)[2]))
+
+
+@pytest.mark.parametrize(("family", "nu"), list(zip(FAMILIES, [None, 2.5, 1.5, 0.5], strict=True)))
+def test_each_family_matches_gpytorch_also_between_paired_rows(family, nu):
+    ours, theirs = input_kernel(family, 1).double(), (MaternKernel(nu) if nu else RBFKernel()).double()
+    ours.lengthscale = theirs.lengthscale = 0.3
+    x1, x2 = torch.rand(2, 5, 1).double()
+    expected = theirs(x1, x2).to_dense()
+    torch.testing.assert_close(ours(x1, x2).to_dense(), expected)
+    torch.testing.assert_close(ours(x1, x2, diag=True), expected.diagonal())
+
+
+@pytest.mark.parametrize(("nu", "curvature"), [(1.5, -3.0), (2.5, -5 / 3)])
+def test_a_smooth_matern_kernel_has_its_second_derivative_at_zero(nu, curvature):
+    kernel, x = ProductMaternKernel(nu).double(), tensor([[0.0], [0.4]])
+    kernel.lengthscale = 1.0
+    hessian = torch.autograd.functional.hessian(lambda a: kernel.forward(a, x[:1]).sum(), x[:1])
+    assert hessian.item() == pytest.approx(curvature)
+    torch.testing.assert_close(kernel(x.clone().requires_grad_()).to_dense(), kernel(x).to_dense())
+
+
+def test_legendre_polynomials_match_scipy():
+    x, k = torch.rand(5, 1).double(), torch.arange(5)
+    expected = (2 * k + 1).double().sqrt() * torch.from_numpy(eval_sh_legendre(k.numpy(), x.numpy()))
+    torch.testing.assert_close(legendre(x[:, 0], 4), expected)

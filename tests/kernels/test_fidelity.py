@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from gpy_mufi import LiftedBrownianKernel
 from gpy_mufi.kernels import JiKernel, TuoKernel
-from gpy_mufi.kernels.fidelity import lifted_brownian
+from gpy_mufi.kernels.fidelity import lifted_brownian, lifted_brownian_variance
 from tests.conftest import REFERENCE
 from tests.toys import tensor
 
@@ -78,6 +78,7 @@ def test_the_tuo_and_ji_kernels_follow_their_definitions():
         (lambda: build(2.0, scale=-1.0), "scale"),
         (lambda: build(0.0), "order"),
         (lambda: build(2.0)(tensor([[-0.1]])).to_dense(), "negative"),
+        (lambda: build(2.0)(tensor([[-0.1]]), tensor([[0.1]])).to_dense(), "negative"),
         (lambda: build(2.0)(tensor([[0.1, 0.2]])).to_dense(), "columns"),
     ],
 )
@@ -90,3 +91,9 @@ def test_a_batch_can_be_indexed_before_it_is_evaluated():
     kernel, t = LiftedBrownianKernel([1, 2], batch_shape=torch.Size([2])), torch.rand(4, 2).double()
     kernel.gamma = [0.2, 0.9]
     torch.testing.assert_close(kernel(t)[1].to_dense(), kernel(t).to_dense()[1])
+
+
+def test_the_variance_follows_its_definition():
+    t, scale, order = torch.rand(4, 2).double(), tensor([0.5, 3.0]), tensor([2.0, 1.0])
+    expected = ((scale * t ** (2 * order)) ** (1 / 0.3)).sum(-1) ** 0.3
+    torch.testing.assert_close(lifted_brownian_variance(t, scale, order, tensor([0.3])), expected)

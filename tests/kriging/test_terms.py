@@ -58,6 +58,7 @@ def test_derivatives_match_autograd(index, family, d, m):
 @pytest.mark.parametrize("m", [0, 1, 3])
 def test_the_diagonal_and_the_shortcut_over_levels_agree_with_single_entries(m):
     covariance, z, theta = random_case(KernelSpec("matern52", 2, m), n=40)
+    z[::2, 2:3] = 0.5  # levels that differ only in the other fidelities
     values, rows = covariance.layout.values(theta), covariance.rows(z[None])
     whole = covariance(values, rows, rows)[:, 0]
     torch.testing.assert_close(covariance.diagonal(values, z), whole.diagonal(dim1=1, dim2=2))
