@@ -45,6 +45,7 @@ def test_the_family_and_convergence(logged):
     assert trial <= logged("Fidelity 0 converges: log odds of divergence NUMBER") < 0
 
 
+@pytest.mark.slow
 def test_a_further_part(logged):
     X, _, columns = toy(40, d=2)
     model = fit_surrogate(X, (2 * X[:, 0]).sin() + 0.4 * (9 * X[:, 1]).cos() + 0.3 * X[:, 2] ** 2, **columns)
@@ -52,6 +53,7 @@ def test_a_further_part(logged):
     assert logged("Selected: gaussian kernel, NUMBER additive") == model.parts
 
 
+@pytest.mark.slow
 def test_outliers_are_named_by_their_outputs(logged):
     X, Y, columns = toy(24)
     Y[7], Y[11] = 2.5, 1e9
@@ -61,6 +63,7 @@ def test_outliers_are_named_by_their_outputs(logged):
     assert logged("Excluded outputs [2.5]: log odds NUMBER") > 0
 
 
+@pytest.mark.slow
 def test_a_readmitted_run(logged):
     X, Y, columns = toy(20)
     model = fit_surrogate(X, Y, **columns)

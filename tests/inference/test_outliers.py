@@ -8,6 +8,8 @@ import torch
 from gpy_mufi import Campaign, ConvergenceWarning, fit_surrogate
 from tests.toys import exact, small_campaign, solver, tensor, toy
 
+pytestmark = pytest.mark.slow  # whole fits and campaigns. test_outlier_rules.py has the quick tests
+
 GRID = torch.linspace(0, 1, 50, dtype=torch.float64)[:, None]
 
 
@@ -76,7 +78,6 @@ def test_conflicting_repeats_are_reported():
     assert rmse(model) < 0.01
 
 
-@pytest.mark.slow
 def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     campaign = small_campaign(budget=70, path=tmp_path)
     status = campaign.run(lambda x, h: -2e12 if len(campaign.runs) == 10 else solver(x, h))
@@ -88,7 +89,6 @@ def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     assert (Campaign.open(tmp_path).model.outliers, campaign.runs[9].suspect) == ([], False)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_resonance_survives(seed):
     def resonant(x, h):
