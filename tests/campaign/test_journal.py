@@ -163,6 +163,7 @@ def test_several_processes_share_a_folder(tmp_path):
     assert 39 < campaign.spent <= 40 + 1e-9
 
 
+@pytest.mark.slow
 def test_the_budget_can_be_raised_and_a_contradiction_is_named(whole, tmp_path):
     shutil.copy(whole.path / "journal.jsonl", tmp_path)
     for options, cause in [({"inputs": {"x": (0, 2)}}, r"inputs.x.bounds is \[0.0, 1.0\]"), ({"budget": 9}, "raised")]:
@@ -181,6 +182,7 @@ def test_the_budget_can_be_raised_and_a_contradiction_is_named(whole, tmp_path):
         (b'"cost": 1', b'"c": 1', "cost"),
     ],
 )
+@pytest.mark.slow
 def test_a_newer_or_damaged_journal_is_refused_and_left_alone(whole, tmp_path, old, new, cause):
     data = (whole.path / "journal.jsonl").read_bytes().replace(old, new, 1)
     (tmp_path / "journal.jsonl").write_bytes(data)
@@ -230,6 +232,7 @@ def test_a_journal_of_format_1_is_marked_as_newer_by_the_first_event_added(tmp_p
     assert [json.loads(line).get("format") for line in lines(tmp_path / "journal.jsonl")[-3:]] == [None, 2, None]
 
 
+@pytest.mark.slow
 def test_an_unspent_budget_can_be_lowered_again(whole, tmp_path):
     shutil.copy(whole.path / "journal.jsonl", tmp_path)
     small_campaign(path=tmp_path, budget=4000)
