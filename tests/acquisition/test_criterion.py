@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gpy_mufi import IMSPEReduction, LogIMSPEReduction, MuFiGP, PowerLawCost, Trend, fit_surrogate, imspe
-from gpy_mufi.acquisition.integrated_variance import Basis, ClosedForm, Spectral
+from gpy_mufi.acquisition.integrated_variance import Basis, ClosedForm, IntegratedVariance, Spectral
 from gpy_mufi.kernels import JiKernel
 from gpy_mufi.kernels.correlation import FAMILIES
 from tests.toys import gauss_grid, preset, tensor, toy
@@ -154,3 +154,12 @@ def test_the_imspe_and_its_reduction_are_in_the_outputs_units_but_a_list_has_non
     torch.testing.assert_close((imspe(large), IMSPEReduction(large)(BATCH[None])), (1e6 * imspe(small), 1e6 * one))
     both, alone = (IMSPEReduction(ModelListGP(*models))(BATCH[None]) for models in ([small, large], [small]))
     torch.testing.assert_close(both, 2 * alone)
+
+
+def test_the_rounding_bound_alone_keeps_the_criterion_accurate():
+    X, Y, columns = toy(30)
+    model = fit_surrogate(X, Y, **columns)
+    variance = IntegratedVariance(model.process())
+    variance.converged = variance._spectral_suffices = False  # the shortcuts past the closed form
+    found = torch.stack([variance.total, variance.reduction(model.domain(BATCH[None]))[0]]) * model.output_scale**2
+    torch.testing.assert_close(found, torch.stack(by_quadrature(model, BATCH)), rtol=1e-2, atol=0)

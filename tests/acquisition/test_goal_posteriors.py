@@ -133,6 +133,14 @@ def test_the_probability_criterion_weights_each_crossing_by_its_inverse_gradient
     assert criterion.total().item() == pytest.approx(expected.item(), rel=0.02)
 
 
+def test_a_crossing_counts_the_same_in_the_probability_criterion_however_uncertain_it_is():
+    model = model_of(lambda x: 10 * (x - 0.5) ** 2, n=9)
+    model = model.condition_on_observations(tensor([[0.25, 0.0]]), tensor([[0.625]]))  # the left one is known
+    (term,) = LogProbabilityReduction(model, probability="y > 0.625").terms()
+    z, _, coefficients, _ = term.variance.weights
+    assert (coefficients[z[:, 0] < 0.5].sum() / coefficients.sum()).item() == pytest.approx(0.5, abs=0.05)
+
+
 def test_an_event_that_is_nowhere_near_is_unreliable():
     answer = LogProbabilityReduction(model_of(lambda x: x), probability="y > 1000").answer(thorough=False)
     assert (answer.value, kinds_of(answer)) == (0, ["no_limit_state"])
@@ -165,6 +173,9 @@ def test_the_optimum_criterion_measures_the_differences_between_likely_optima(ex
     expected = w @ differences + 0.05 * p @ std
     criterion = LogOptimumReduction(model, minimize="y", explore=explore)
     assert criterion.total().item() == pytest.approx(expected.item(), rel=0.1)
+    before, reduction = criterion.total(), criterion.reduction(RUNS[None])[0]
+    criterion.set_X_pending(RUNS)
+    torch.testing.assert_close(reduction, before - criterion.total(), rtol=1e-5, atol=0)
 
 
 def test_a_constraint_is_met_by_two_standard_deviations_and_weighted_by_its_shadow_price():
