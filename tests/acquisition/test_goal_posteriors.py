@@ -173,6 +173,8 @@ def test_the_optimum_criterion_measures_the_differences_between_likely_optima(ex
     expected = w @ differences + 0.05 * p @ std
     criterion = LogOptimumReduction(model, minimize="y", explore=explore)
     assert criterion.total().item() == pytest.approx(expected.item(), rel=0.1)
+    farthest = (criterion.terms()[0].variance.weights.z[:, 0] - 0.4).abs().max()  # among about a thousand draws
+    assert farthest.item() == pytest.approx((GRID[draws.argmin(1)] - 0.4).abs().quantile(0.999).item(), rel=0.5)
     before, reduction = criterion.total(), criterion.reduction(RUNS[None])[0]
     criterion.set_X_pending(RUNS)
     torch.testing.assert_close(reduction, before - criterion.total(), rtol=1e-5, atol=0)

@@ -14,11 +14,21 @@ from gpy_mufi.designs.maxpro import farthest_first, latin_hypercube, spread_out
 COST, BOX = PowerLawCost(2.0), [[0, 0.25], [1, 1]]
 
 
+def criterion(x):
+    return (np.prod([pdist(column[:, None]) for column in x.T], axis=0) ** -2.0).sum()
+
+
+def test_an_exchange_never_raises_the_maxpro_criterion(monkeypatch):
+    monkeypatch.setattr("gpy_mufi.designs.maxpro._PARTNERS", 1)  # so that most exchanges on offer are bad
+    random = np.random.default_rng(0)
+    designs = [latin_hypercube(12, 2, random)]
+    for _ in range(4):
+        designs.append(spread_out(designs[-1], range(2), random))
+    assert all(criterion(later) <= criterion(earlier) for earlier, later in itertools.pairwise(designs))
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_exchanges_end_where_no_exchange_lowers_the_maxpro_criterion(seed):
-    def criterion(x):
-        return (np.prod([pdist(column[:, None]) for column in x.T], axis=0) ** -2.0).sum()
-
     random = np.random.default_rng(seed)
     x = spread_out(latin_hypercube(7, 3, random), range(3), random)
     for k, pair in itertools.product(range(3), itertools.combinations(range(7), 2)):
@@ -64,4 +74,4 @@ def test_two_fidelities_get_two_finer_meshes_each():
 
 
 def test_no_run_of_a_small_mmed_design_takes_over_half_of_the_budget():
-    assert COST(initial_design(BOX, COST, 20)[:, 1]).max() <= 10
+    assert COST(initial_design(BOX, COST, 6)[:, 1]).max() <= 3
