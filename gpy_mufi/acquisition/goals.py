@@ -13,7 +13,6 @@ from gpy_mufi.acquisition.mean import MeanPosterior
 from gpy_mufi.acquisition.optimum import OptimumPosterior
 from gpy_mufi.acquisition.probability import ProbabilityPosterior
 from gpy_mufi.acquisition.weighted_variance import WeightedVariance
-from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.kriging.process import Process
 from gpy_mufi.models.outputs import AnyModel, output_models
 from gpy_mufi.spaces.goal import Goal
@@ -37,7 +36,7 @@ class GoalReduction(VarianceReduction):
         self.goal, self._explore = Goal(goal), explore
         self._names = [component.output_name for component in self._outputs]
         self.goal.check(self._domain.space, self._names)
-        fields = {output.output_name for output in output_models(model) if isinstance(output, FieldModel)}
+        fields = {output.output_name for output in output_models(model) if output.is_field}
         needed = self.goal.outputs(self._domain.space)
         for name in needed:
             if name in fields:

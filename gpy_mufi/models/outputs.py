@@ -175,9 +175,9 @@ def combine(models: Sequence[OutputModel]) -> OutputModel | MultiOutputModel:
     """One model of all these outputs. It is a BoTorch model unless one of them is a field."""
     if len(models) == 1:
         return models[0]
-    if all(hasattr(model, "posterior") for model in models):
-        return SurrogateList(*models).eval()  # type: ignore[arg-type]
-    return OutputList(*models).eval()
+    if any(model.is_field for model in models):
+        return OutputList(*models).eval()
+    return SurrogateList(*models).eval()  # type: ignore[arg-type]
 
 
 def output_models(model: AnyModel | Sequence[OutputModel]) -> list[OutputModel]:

@@ -48,6 +48,12 @@ def test_noise_is_learned():
     assert model.likelihood.noise.sqrt().item() == pytest.approx(0.05, rel=0.3)
 
 
+def test_a_learned_noise_acts_as_the_same_known_one():
+    learned, known = preset(learn_noise=True), preset(train_Yvar=torch.full((10, 1), 0.03))
+    learned.likelihood.noise = 0.03
+    torch.testing.assert_close(learned.predict(GRID), known.predict(GRID), rtol=1e-5, atol=1e-7)
+
+
 @FITS
 def test_without_fidelities_or_without_inputs(build):
     single = build(GRID[::2], exact(GRID[::2]), fidelity_features=[])
