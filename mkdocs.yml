@@ -8,6 +8,8 @@ theme:
   font: false
 validation:
   anchors: warn
+markdown_extensions:
+  - pymdownx.superfences
 plugins:
   - search
   - mkdocs-jupyter:
@@ -16,6 +18,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [mkdocs_examples.py]
             heading_level: 3
             show_root_heading: true
             show_root_full_path: false

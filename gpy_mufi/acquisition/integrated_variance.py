@@ -195,9 +195,9 @@ class IntegratedVariance:
         lengthscales = torch.cat([posterior.values[part.lengthscale] for part in covariance.parts])
         x, self.update_kernels = posterior.runs.z[:, : self.d], 0
         if update is not None:
-            x = torch.cat([update.sites.z[:, : self.d], x])
-            self.update_kernels = len(update.sites.z) * len(lengthscales)
-            loadings, coefficients = posterior.expansion(update.sites)
+            x = torch.cat([update.points.z[:, : self.d], x])
+            self.update_kernels = len(update.points.z) * len(lengthscales)
+            loadings, coefficients = posterior.expansion(update.points)
             expansion = torch.cat([_block_diagonal(loadings), coefficients], -1)
             self.update_expansion = solve_triangular(update.root, expansion, upper=False)
         self.basis = Basis(covariance.spec.family, lengthscales, x, posterior.trend.solution_powers(self.d))
@@ -248,9 +248,9 @@ class IntegratedVariance:
 
     def _whitened_expansion(self, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The arguments of `mean_square` that give the reduction. Whitening by S makes the trace q such squares."""
-        sites = self.posterior.at(z)
-        loadings, coefficients = self.posterior.expansion(sites)
-        with_update, whiten = self.process.innovations(sites)
+        points = self.posterior.at(z)
+        loadings, coefficients = self.posterior.expansion(points)
+        with_update, whiten = self.process.innovations(points)
         if with_update is not None:
             coefficients = pad(coefficients, (self.update_kernels, 0)) - with_update @ self.update_expansion
         return z[..., : self.d], whiten(_block_diagonal(loadings)), whiten(coefficients)

@@ -102,12 +102,12 @@ def propose(
         criterion.set_X_pending(torch.cat([pending, chosen]))
         known = torch.cat([runs, pending, chosen])
         excluded = torch.cat([known, avoid]) if first.deterministic else avoid
-        step = _Step(domain, criterion, cost, meshes, budget, allowed, success)
-        best = step.best_run(known, excluded, seed + index)
+        choice = _RunChoice(domain, criterion, cost, meshes, budget, allowed, success)
+        best = choice.best_run(known, excluded, seed + index)
         if best is None:
             break
         chosen = torch.cat([chosen, best])
-        budget -= float(step.price(best))
+        budget -= float(choice.price(best))
         if meshes is not None:
             meshes = meshes.with_runs(best)
     criterion.set_X_pending(pending_before)
@@ -120,7 +120,7 @@ def propose(
 
 
 @dataclass(frozen=True)
-class _Step:
+class _RunChoice:
     """The choice of one run. Its methods take `n` full rows, and return `n` values."""
 
     domain: Domain

@@ -28,9 +28,9 @@ class WeightedVariance:
 
     def __init__(self, process: Process, weights: VarianceWeights) -> None:
         self.process, self.weights = process, weights
-        sites = process.posterior.at(weights.z)
-        self._signed_features = (sites.features * process.posterior.signs).flatten(1)
-        self._with_update = None if process.update is None else process.update.whitened_covariance(sites)
+        points = process.posterior.at(weights.z)
+        self._signed_features = (points.features * process.posterior.signs).flatten(1)
+        self._with_update = None if process.update is None else process.update.whitened_covariance(points)
 
     @cached_property
     def total(self) -> Tensor:
@@ -49,10 +49,10 @@ class WeightedVariance:
     def _reduction(self, z: Tensor) -> Tensor:
         posterior = self.process.posterior
         points, pointwise, coefficients, sum_weight = self.weights
-        sites = posterior.at(z)
+        candidates = posterior.at(z)
         covariance = posterior.prior(points, z.flatten(0, 1)).T.unflatten(0, z.shape[:2])  # c x q x k
-        covariance = covariance + sites.features.flatten(2) @ self._signed_features.T
-        with_update, whiten = self.process.innovations(sites)
+        covariance = covariance + candidates.features.flatten(2) @ self._signed_features.T
+        with_update, whiten = self.process.innovations(candidates)
         if with_update is not None and self._with_update is not None:
             covariance = covariance - with_update @ self._with_update.T
         whitened = whiten(covariance)

@@ -74,9 +74,9 @@ def _rough_share(fit: Posterior) -> Tensor:
     """The share of the variance at t = 0 that comes from the runs' rough errors, through their kriging weights."""
     probes = fit.runs.thinned(_PROBES).z.clone()
     probes[:, fit.covariance.d :] = 0.0
-    sites = fit.at(probes)
-    weights = fit.run_weights(sites)[0].T
+    points = fit.at(probes)
+    weights = fit.run_weights(points)[0].T
     rows = fit.covariance.rows(fit.runs.z[None])
     rough = RoughError(fit.covariance.spec).formula(fit.values, Pairs(rows, rows))[0, 0]
-    share = fit.variances * (weights * (rough @ weights)).sum() / fit.variance(sites).sum()
+    share = fit.variances * (weights * (rough @ weights)).sum() / fit.variance(points).sum()
     return torch.nan_to_num(share, 0.0).clamp(0, 1)

@@ -107,9 +107,9 @@ class Posterior:
         mean, features = parts[0] if len(parts) == 1 else map(torch.cat, zip(*parts, strict=True))
         return PointFeatures(z, mean.reshape(z.shape[:-1]), features.reshape(*z.shape[:-1], *features.shape[1:]))
 
-    def run_weights(self, sites: PointFeatures) -> Tensor:
+    def run_weights(self, points: PointFeatures) -> Tensor:
         """Each sample's kriging weights on the runs' outputs, for `c` points, as `b x c x n`."""
-        whitened, trend, _ = sites.features.transpose(0, 1).split([*self.runs.basis.shape, 1], -1)
+        whitened, trend, _ = points.features.transpose(0, 1).split([*self.runs.basis.shape, 1], -1)
         return self.kriging.back_substitute(whitened.mT + self.kriging.span @ trend.mT).mT
 
     def prior(self, z1: Tensor, z2: Tensor) -> Tensor:
@@ -124,10 +124,10 @@ class Posterior:
         explained = first.features.flatten(-2) @ (second.features * self.signs).flatten(-2).mT
         return self.prior(first.z, second.z) + explained
 
-    def variance(self, sites: PointFeatures) -> Tensor:
+    def variance(self, points: PointFeatures) -> Tensor:
         """The `... x q` posterior variances."""
-        prior = self.weighted_variances @ self.covariance.diagonal(self.values, sites.z.flatten(0, -2))
-        return prior.view(sites.mean.shape) + (sites.features.square() * self.signs).sum((-2, -1))
+        prior = self.weighted_variances @ self.covariance.diagonal(self.values, points.z.flatten(0, -2))
+        return prior.view(points.mean.shape) + (points.features.square() * self.signs).sum((-2, -1))
 
     # At t = 0, the posterior mean and covariances are linear combinations of the *solution basis*: the correlation of
     # each part of the solution with each training input, then the trend's polynomials. The next methods use that basis.
@@ -156,7 +156,7 @@ class Posterior:
         first, *rest = (kernels[..., i] * self._run_loadings[:, None, :, i] for i in range(parts))
         return self._project(sum(rest, first), torch.nn.functional.pad(polynomials, (0, p - polynomials.shape[1])))[1]
 
-    def expansion(self, sites: PointFeatures) -> tuple[Tensor, Tensor]:
+    def expansion(self, points: PointFeatures) -> tuple[Tensor, Tensor]:
         """Expand the covariance of points `z` with the exact solution at any `x`.
 
         It equals `Σ_parts loading · R(x, z) + coefficients · basis(x)`.
@@ -165,7 +165,7 @@ class Posterior:
             The `... x q x parts` loadings, and the coefficients, with the solution basis along the last axis.
         """
         kriging, d = self.kriging, self.covariance.d
-        signed = (sites.features * self.signs).flatten(0, -3).transpose(0, 1)
+        signed = (points.features * self.signs).flatten(0, -3).transpose(0, 1)
         whitened, trend, departure = signed.split([*self.runs.basis.shape, 1], -1)
         dual = whitened - trend @ kriging.span.mT + departure * kriging.residual.mT
         on_runs = kriging.back_substitute(dual.mT).mT
@@ -173,8 +173,8 @@ class Posterior:
         polynomials = solve_triangular(kriging.upper.mT, trend, upper=False, left=False)
         polynomials = (polynomials + departure * kriging.coefficients.mT).sum(0)
         coefficients = torch.cat([kernels.flatten(1), polynomials[:, : len(self.trend.solution_powers(d))]], -1)
-        loadings = torch.tensordot(self.weighted_variances, self.loadings(sites.z.flatten(0, -2)[:, d:]), 1)
-        return loadings.unflatten(0, sites.mean.shape), coefficients.unflatten(0, sites.mean.shape)
+        loadings = torch.tensordot(self.weighted_variances, self.loadings(points.z.flatten(0, -2)[:, d:]), 1)
+        return loadings.unflatten(0, points.mean.shape), coefficients.unflatten(0, points.mean.shape)
 
     @cached_property
     def dual(self) -> Tensor:

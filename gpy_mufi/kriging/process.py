@@ -23,15 +23,15 @@ class Update:
         whitened_residual: `root⁻¹ (y − posterior mean)`, `... x e x 1`.
     """
 
-    def __init__(self, posterior: Posterior, sites: PointFeatures, y: Tensor, noise: Tensor) -> None:
-        self.posterior, self.sites, self.y, self.noise = posterior, sites, y, noise
-        covariance = posterior.between(sites, sites) + torch.diag_embed(posterior.nugget + noise)
+    def __init__(self, posterior: Posterior, points: PointFeatures, y: Tensor, noise: Tensor) -> None:
+        self.posterior, self.points, self.y, self.noise = posterior, points, y, noise
+        covariance = posterior.between(points, points) + torch.diag_embed(posterior.nugget + noise)
         self.root, _ = robust_cholesky(covariance, posterior.weighted_variances.sum().detach())
-        self.whitened_residual = solve_triangular(self.root, (y - sites.mean).unsqueeze(-1), upper=False)
+        self.whitened_residual = solve_triangular(self.root, (y - points.mean).unsqueeze(-1), upper=False)
 
-    def whitened_covariance(self, sites: PointFeatures) -> Tensor:
+    def whitened_covariance(self, points: PointFeatures) -> Tensor:
         """The whitened covariance of `q` points with the `e` further runs, `... x q x e`."""
-        covariance = self.posterior.between(sites, self.sites)
+        covariance = self.posterior.between(points, self.points)
         return solve_triangular(self.root.mT, covariance, upper=True, left=False)
 
 
@@ -56,21 +56,21 @@ class Process:
         """Condition on `q` runs, without batch dimensions. Runs without `y` are pending: only the variance changes."""
         if not len(z):
             return self
-        sites = self.posterior.at(z)
+        points = self.posterior.at(z)
         y = self.moments(z)[0] if y is None else y
         noise = self.known_noise.expand(len(z)) if noise is None else noise
         if self.update is not None:
-            sites = PointFeatures(*map(torch.cat, zip(self.update.sites, sites, strict=True)))
+            points = PointFeatures(*map(torch.cat, zip(self.update.points, points, strict=True)))
             y, noise = torch.cat([self.update.y, y]), torch.cat([self.update.noise, noise])
-        return Process(self.posterior, Update(self.posterior, sites, y, noise), self.known_noise)
+        return Process(self.posterior, Update(self.posterior, points, y, noise), self.known_noise)
 
     def moments(self, z: Tensor, joint: bool = False) -> tuple[Tensor, Tensor]:
         """The mean at `... x q` scaled rows, with their covariance if `joint`, else their variances."""
-        sites = self.posterior.at(z)
-        mean = sites.mean
-        covariance = self.posterior.between(sites, sites) if joint else self.posterior.variance(sites)
+        points = self.posterior.at(z)
+        mean = points.mean
+        covariance = self.posterior.between(points, points) if joint else self.posterior.variance(points)
         if self.update is not None:
-            cross = self.update.whitened_covariance(sites)
+            cross = self.update.whitened_covariance(points)
             mean = mean + (cross @ self.update.whitened_residual).squeeze(-1)
             covariance = covariance - (cross @ cross.mT if joint else cross.square().sum(-1))
         floor = _MIN_VARIANCE * self.posterior.weighted_variances.sum()
@@ -84,18 +84,18 @@ class Process:
             return self.posterior.mean(z)
         return torch.cat([self.moments(rows)[0] for rows in z.split(self.posterior.chunk)])
 
-    def innovations(self, sites: PointFeatures) -> tuple[Tensor | None, Callable[[Tensor], Tensor]]:
+    def innovations(self, points: PointFeatures) -> tuple[Tensor | None, Callable[[Tensor], Tensor]]:
         """Factorise the predictive covariance `S` of `c` batches of `q` new runs, noise included.
 
         Returns:
             The runs' whitened covariance with the further runs (None if there are none), and a function that
             multiplies `c x q x k` matrices by the inverse Cholesky factor of `S`.
         """
-        posterior, q = self.posterior, sites.mean.shape[-1]
-        covariance = posterior.variance(sites)[..., None] if q == 1 else posterior.between(sites, sites)
+        posterior, q = self.posterior, points.mean.shape[-1]
+        covariance = posterior.variance(points)[..., None] if q == 1 else posterior.between(points, points)
         cross = None
         if self.update is not None:
-            cross = self.update.whitened_covariance(sites)
+            cross = self.update.whitened_covariance(points)
             covariance = covariance - cross @ cross.mT
         prior = posterior.weighted_variances.sum()
         noise = self.run_noise.clamp_min(_MIN_NOISE * prior)

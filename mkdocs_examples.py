@@ -1,0 +1,9 @@
+"""Makes the reference show a docstring's `Example:` as code. Griffe does so only under the heading `Examples:`."""
+
+import griffe
+
+
+class Examples(griffe.Extension):
+    def on_instance(self, *, obj: griffe.Object, **unused: object) -> None:
+        if obj.docstring:
+            obj.docstring.value = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
