@@ -18,6 +18,7 @@ Kind = Literal[
     "constant_output",
     "single_level",
     "no_convergence",
+    "diverging_points",
     "outlier",
     "conflicting_repeats",
     "log_scale",

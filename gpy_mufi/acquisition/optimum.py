@@ -32,9 +32,8 @@ _QUICK, _THOROUGH = (12, 48), (60, 96)  # generations and population size, for e
 _EXPLORING_INFLATION, _EXPLORING_DRAWS = 4.0, (1.0, 1.0, 2.0, 4.0)  # in normal probabilities, and in turn on draws
 _REFINING_INFLATION, _REFINING_DRAWS = 1.5, (1.0,)
 _CANDIDATES, _ANTITHETIC_PAIRS = 384, 512  # joint draws cost the cube of the number of candidates
-_TEMPERING = (
-    0.5  # a power on the candidates' probabilities. Visited points crowd at each basin's best, so it spreads them
-)
+# A power on the candidates' probabilities. Visited points crowd at each basin's best, so this spreads them.
+_TEMPERING = 0.5
 _VALUE_WEIGHT = 0.05  # of learning the optimal value, relative to learning its location
 _MARGIN = 2.0  # a recommended design meets each constraint with a probability of about 98%
 _UNUSUAL_ERROR = 5.0  # times the upper quartile of the runs' discretisation errors is more than a mesh explains

@@ -160,7 +160,7 @@ class FieldModel(torch.nn.Module, OutputModel):
                 f"{name} shows no convergence at {int(changes.count_nonzero())} of its points, most of all at "
                 f"{self.place(int(changes.argmax()))}, so it is a guess there. Look for a singularity, or refine."
             )
-            diagnostics.append(Diagnostic("no_convergence", message, output=name))
+            diagnostics.append(Diagnostic("diverging_points", message, output=name))
         for row in self.outliers:
             message = f"The field {name} of {first.run_name(row)} is set aside as an outlier: the other runs disagree."
             diagnostics.append(Diagnostic("outlier", message, (first.run_id(row),), name))

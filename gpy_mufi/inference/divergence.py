@@ -53,7 +53,7 @@ def _diverges(posterior: ParameterPosterior, best: Tensor, j: int, trials: list[
     """The verdict on fidelity j, from the log odds and the `theta` of each of its diverging fits."""
     largest = max(log_odds for log_odds, _ in trials)
     if _is_nearly_logarithmic(posterior, best, j, strict=largest < -_DECISIVE_LOG_ODDS):
-        logger.info("Fidelity %d diverges: the best fit is nearly logarithmic. Log odds of divergence %.1f", j, largest)
+        logger.info("t[%d] diverges: the best fit is nearly logarithmic. Log odds of divergence %.1f", j, largest)
         return True
     for log_odds, theta in trials:
         if log_odds > 0:
@@ -61,10 +61,10 @@ def _diverges(posterior: ParameterPosterior, best: Tensor, j: int, trials: list[
             shares = (_FINER_HALF,) if log_odds > OCCAM_WINDOW else (_FINER_HALF, _WHOLE_RANGE)
             fit = posterior.predictive(theta)
             if not any(_levels_off(fit, j, share) for share in shares):
-                logger.info("Fidelity %d diverges: log odds of divergence %.1f", j, log_odds)
+                logger.info("t[%d] diverges: log odds of divergence %.1f", j, log_odds)
                 return True
     remark = ", but that fit levels off" if largest > 0 else ""
-    logger.info("Fidelity %d converges: log odds of divergence %.1f%s", j, largest, remark)
+    logger.info("t[%d] converges: log odds of divergence %.1f%s", j, largest, remark)
     return False
 
 
@@ -128,7 +128,7 @@ def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> dict[in
     log_odds = log_bayes_factors + best.new_tensor(priors).log()
     by_fidelity: dict[int, list[tuple[float, Tensor]]] = {}
     for (j, order), value, theta in zip(trials, log_odds.tolist(), fits.theta, strict=True):
-        logger.debug("Trial of order %g for fidelity %d: log odds %.1f", order, j, value)
+        logger.debug("Trial of order %g for t[%d]: log odds %.1f", order, j, value)
         by_fidelity.setdefault(j, []).append((value, theta))
     return by_fidelity
 
@@ -172,7 +172,7 @@ def _is_reversed(posterior: ParameterPosterior, best: Tensor, j: int) -> bool:
     fine, coarse = changes / log_sizes.diff()
     is_reversed = bool(fine > _REVERSED_GROWTH * coarse and changes[0] > _REVERSED_MIN_CHANGE)
     if is_reversed:
-        logger.info("Fidelity %d diverges, as if reversed: %.3g times faster change at small t", j, fine / coarse)
+        logger.info("t[%d] diverges, as if reversed: %.3g times faster change at small t", j, fine / coarse)
     return is_reversed
 
 
@@ -190,5 +190,5 @@ def _steps_grow(posterior: ParameterPosterior) -> bool:
     fastest_at_the_end = rates[0] > max(_NEGLIGIBLE_CHANGE, STILL_GROWING * float(rates.max()))
     growing = bool(fastest_at_the_end and (rates[:3][:-1] > STILL_GROWING * rates[1:3]).all())
     if growing:
-        logger.info("Fidelity 0 diverges: the steps per unit of log t grow. From the finest: %s", rates[:3].tolist())
+        logger.info("t[0] diverges: the steps per unit of log t grow. From the finest: %s", rates[:3].tolist())
     return growing

@@ -66,8 +66,9 @@ class Domain(torch.nn.Module):
         if not isinstance(levels, Mapping | None):
             raise ValueError(f"levels must map columns to their values, such as {{-1: [0.25, 0.5]}}, not {levels!r}.")
         space = self.space
-        if bounds is not None:
-            space = space.with_bounds(as_numpy("bounds", self.checked("bounds", bounds)))
+        box = as_numpy("bounds", self.bounds if bounds is None else self.checked("bounds", bounds))
+        if box.tolist() != space.bounds.tolist():
+            space = space.with_bounds(box)
         if levels:
             space = space.with_levels({column: as_numpy("levels", values) for column, values in levels.items()})
         return Domain(space, self.bounds.device)

@@ -12,7 +12,7 @@ from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models.arrays import Data, as_float64, as_numpy, column_names_of, select_columns
 from gpy_mufi.models.domain import Domain
 from gpy_mufi.spaces.columns import Spec, read_input
-from gpy_mufi.spaces.design_space import DesignSpace, Features, column_indices
+from gpy_mufi.spaces.design_space import DesignSpace, Features, check_mapping, column_indices
 
 
 def read_columns(
@@ -26,6 +26,7 @@ def read_columns(
     """The runs' rows and their domain. A data frame or a dict names the columns, and its text is categorical."""
     names = column_names_of(train_X)
     if names is not None:
+        check_mapping("inputs", inputs or {})
         if fidelity_features is None:
             fidelity_features = [-1] if inputs is None else [name for name in names if name not in inputs]
         fidelities = [names[i] for i in column_indices("fidelity_features", fidelity_features, len(names), names)]

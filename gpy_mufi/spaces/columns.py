@@ -60,7 +60,7 @@ class Column:
         spec: Its description as plain data, as journals and model files store it.
         bounds: The range in which runs are made.
         is_fidelity: Whether it is a size whose value 0 gives the exact solution.
-        log: Whether an input acts on a log scale.
+        log: Whether the model sees an input on a log scale.
         levels: The sorted values that it may take, or None if it is continuous.
         labels: The labels of a categorical input, or None.
         distribution: That of a random input. None means uniform.
@@ -102,14 +102,14 @@ class Column:
         return replace(self, log=log, spec=self.spec | {"scale": "log" if log else "linear"})
 
     def from_unit(self, position: np.ndarray) -> np.ndarray:
-        """Map [0, 1] uniformly onto an input's range, on its scale. Each level gets an interval of equal length."""
-        log_integers = self.log and self.spec.get("integer")
-        if self.levels is not None and not log_integers:
+        """Map [0, 1] uniformly onto an input's range, on the `spec`'s scale. Levels get equal intervals."""
+        log = self.spec.get("scale") == "log"
+        if self.levels is not None and not (log and self.spec.get("integer")):
             index = (position * len(self.levels)).astype(int)
             return self.levels[np.clip(index, 0, len(self.levels) - 1)]
-        low, high = np.log(self.bounds) if self.log else self.bounds
+        low, high = np.log(self.bounds) if log else self.bounds
         values = low + (high - low) * position
-        if self.log:
+        if log:
             values = np.exp(values)
         return self._rounded_if_integer(np.clip(values, *self.bounds))
 

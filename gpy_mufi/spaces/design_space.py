@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -28,7 +29,8 @@ class DesignSpace:
     Attributes:
         columns: All inputs and fidelities, in the order of a row.
         inputs, fidelities: The same by name.
-        input_columns, fidelity_columns, log_columns: Their indices in a row.
+        input_columns, fidelity_columns, log_columns: Their indices in a row. The fidelities are in the order in which
+            the user listed them, which orders, cost exponents and `t` all follow.
         d, m: The numbers of inputs and of fidelities.
         constraints: The inequalities that the inputs must meet.
         names: The columns' names in messages and data frames. They differ from those in formulas only once a
@@ -38,12 +40,13 @@ class DesignSpace:
     """
 
     def __init__(
-        self, columns: Sequence[Column], constraints: Sequence[str] | None = None, is_described: bool = True
+        self, columns: Sequence[Column], fidelities: Sequence[int], constraints: Sequence[str] | None, described: bool
     ) -> None:
+        self.fidelity_columns = list(fidelities)
         self._set_columns(columns)
         check_size(inputs=self.d, fidelities=self.m)
         self.names = [column.name for column in columns]
-        self.is_described = self.has_names = is_described
+        self.is_described = self.has_names = described
         if not isinstance(constraints, list | tuple | None):
             raise ValueError(
                 f'constraints must be a list of inequalities, such as ["a + b <= 1"], not {constraints!r}.'
@@ -55,9 +58,8 @@ class DesignSpace:
     def _set_columns(self, columns: Sequence[Column]) -> None:
         self.columns = list(columns)
         self.inputs = {column.name: column for column in columns if not column.is_fidelity}
-        self.fidelities = {column.name: column for column in columns if column.is_fidelity}
+        self.fidelities = {columns[i].name: columns[i] for i in self.fidelity_columns}
         self.input_columns = [i for i, column in enumerate(columns) if not column.is_fidelity]
-        self.fidelity_columns = [i for i, column in enumerate(columns) if column.is_fidelity]
         self.log_columns = [i for i, column in enumerate(columns) if column.log]
         self.d, self.m = len(self.inputs), len(self.fidelities)
 
@@ -66,8 +68,8 @@ class DesignSpace:
         cls, inputs: Mapping[str, Spec], fidelities: Mapping[str, Spec], constraints: Sequence[str] | None = None
     ) -> Self:
         """The space of a campaign or a config, whose rows hold the inputs and then the fidelities."""
-        _check_mapping("inputs", inputs)
-        _check_mapping("fidelities", fidelities)
+        check_mapping("inputs", inputs)
+        check_mapping("fidelities", fidelities)
         check_size(inputs=len(inputs), fidelities=len(fidelities))
         if not inputs and not fidelities:
             raise ValueError("A campaign needs inputs or fidelities, and has neither.")
@@ -75,7 +77,7 @@ class DesignSpace:
             raise ValueError(f"{min(shared)!r} is both an input and a fidelity. Rename one of them.")
         columns = [read_input(name, spec) for name, spec in inputs.items()]
         columns += [read_fidelity(name, spec) for name, spec in fidelities.items()]
-        return cls(columns, constraints)
+        return cls(columns, range(len(inputs), len(columns)), constraints, described=True)
 
     @classmethod
     def from_bounds(
@@ -100,7 +102,7 @@ class DesignSpace:
         if bounds.ndim != 2 or len(bounds) != 2:
             raise ValueError(f"bounds must be 2 x (d + m), lower row first, but has shape {bounds.shape}.")
         width, inputs = bounds.shape[1], inputs or {}
-        _check_mapping("inputs", inputs)
+        check_mapping("inputs", inputs)
         if fidelity_features is None:
             fidelity_features = range(len(inputs), width) if inputs and names is None else [-1]
         fidelities = column_indices("fidelity_features", fidelity_features, width, names)
@@ -114,11 +116,12 @@ class DesignSpace:
         for i, (name, (low, high)) in enumerate(zip(all_names, bounds.T.tolist(), strict=True)):
             if name in inputs and i not in fidelities:
                 column = read_input(name, inputs[name])
+                columns.append(replace(column, log=column.log or i in logs))  # its distribution stays as described
             else:
                 column = Column(name, {"bounds": [low, high]}, (low, high), is_fidelity=i in fidelities)
-            columns.append(column.with_scale(log=column.log or i in logs))
+                columns.append(column.with_scale(log=i in logs))
             _check_bounds(i, columns[-1], *column.bounds)
-        space = cls(columns, constraints, is_described=bool(inputs or constraints))
+        space = cls(columns, fidelities, constraints, described=bool(inputs or constraints))
         space.has_names |= names is not None
         return space
 
@@ -312,7 +315,7 @@ def _decoded(columns: Sequence[Column], values: Any) -> Point:
     return {column.name: column.decode(value) for column, value in zip(columns, values.tolist(), strict=True)}
 
 
-def _check_mapping(argument: str, specs: object) -> None:
+def check_mapping(argument: str, specs: object) -> None:
     if not isinstance(specs, Mapping) or not all(isinstance(name, str) and name for name in specs):
         raise ValueError(f"{argument} must map names to ranges, such as {{'x': (0.1, 1)}}, not {specs!r}.")
 

@@ -42,7 +42,7 @@ def test_the_family_and_convergence(logged):
     evidence = logged("Selected: gaussian kernel, 1 additive part(s), 20 runs, log evidence NUMBER")
     assert logged("Final fit: gaussianANYlog evidence NUMBER. Outliers: []. Diverging: [False]") == evidence
     trial = logged("Trial of order 0.05 for fidelity 0: log odds NUMBER", logging.DEBUG)
-    assert trial <= logged("Fidelity 0 converges: log odds of divergence NUMBER") < 0
+    assert trial <= logged("t[0] converges: log odds of divergence NUMBER") < 0
 
 
 @pytest.mark.slow
@@ -74,7 +74,7 @@ def test_a_readmitted_run(logged):
 def test_divergence_by_the_bayes_factor(logged):
     x, h = toy(18)[0][:, :1], tensor([1.0, 1.0, 0.5, 1.0, 0.5, 0.25]).repeat(3)
     fit_surrogate(torch.column_stack([x, h]), exact(x) + (1 + x[:, 0]) / h)
-    assert logged("Fidelity 0 diverges: log odds of divergence NUMBER") > 0
+    assert logged("t[0] diverges: log odds of divergence NUMBER") > 0
 
 
 def test_divergence_of_a_series(logged):

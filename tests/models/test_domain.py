@@ -75,3 +75,16 @@ def test_a_vector_is_one_point_of_several_inputs_or_several_points_of_one(domain
     assert domain.prediction_rows([3.0, 10.0], [0.4, 0.2]).tolist() == [[0.4, 3.0, 10.0], [0.2, 3.0, 10.0]]
     with pytest.raises(ValueError, match="must be n x 2"):
         domain.prediction_rows([3.0, 10.0, 0.4], None)
+
+
+def test_a_search_follows_bounds_that_were_edited_in_place(domain):
+    domain.bounds[0, 0] = 0.01
+    assert domain.restricted().runs_at(tensor([[0.5, 0.5, 0.0]]))[0, 0].item() == pytest.approx(0.01)
+
+
+def test_log_features_change_the_kernels_scale_but_not_a_described_distribution():
+    bounds = np.array([[1.0, 0.25], [100.0, 1.0]])
+    described = Domain(DesignSpace.from_bounds(bounds, log_features=[0], inputs={"a": (1, 100)}))
+    plain = Domain(DesignSpace.from_bounds(bounds, log_features=[0]))
+    assert described(tensor([[10.0, 1.0]]))[0, 0].item() == pytest.approx(0.5)
+    assert [d.sample(1024).median().item() for d in (described, plain)] == pytest.approx([50.5, 10], rel=0.01)

@@ -7,7 +7,8 @@ from botorch.models import ModelListGP
 
 from benchmarks.task import Task
 from benchmarks.yardstick import CASES, DIVERGENT
-from gpy_mufi import ConvergenceWarning, MuFiGP, PowerLawCost, Surrogate, fit_surrogate, imspe, propose
+from gpy_mufi import ConvergenceWarning, IMSPEReduction, MuFiGP, PowerLawCost, Surrogate, fit_surrogate, imspe, propose
+from gpy_mufi.inference.averaging import leading_orders
 from tests.toys import exact, fit, tensor, toy
 
 pytestmark = pytest.mark.filterwarnings("error::gpy_mufi.ConvergenceWarning")
@@ -38,6 +39,38 @@ def test_each_fidelity_has_its_own_order_and_one_can_be_given():
     mean, std = model.order, model.order_std
     assert float(mean[0]) == pytest.approx(2.5)
     assert std[0] < 1e-12
+
+
+def test_orders_sizes_and_costs_follow_the_fidelities_as_they_are_listed():
+    X, Y, columns = toy(30, m=2, order=[3.0, 1.0])
+    ascending = fit_surrogate(X, Y, order=[3, 1], **columns)
+    listed = fit_surrogate(X, Y, order=[1, 3], bounds=columns["bounds"], fidelity_features=[2, 1])
+    found = listed.predict(GRID, [0.3, 0.9]).mean
+    torch.testing.assert_close(
+        found, exact(GRID) + (0.3 + 0.2 * (2 * GRID[:, 0]).cos()) * (0.9**3 + 0.3), rtol=0, atol=0.01
+    )
+    gains = [IMSPEReduction(m, PowerLawCost(e))(X[:1, None] / 2) for m, e in ((ascending, [3, 1]), (listed, [1, 3]))]
+    torch.testing.assert_close(*gains, rtol=0.05, atol=0)
+
+
+def test_the_spread_of_the_order_is_that_of_the_samples():
+    X, Y, columns = toy(12, ragged=0.1)
+    model = fit_surrogate(X, Y, **columns)
+    orders = leading_orders(model.process().posterior)[:, 0]
+    assert float(model.order_std) == pytest.approx(float(orders.cov(correction=0, aweights=model.weights).sqrt()))
+
+
+def test_outliers_survive_new_data_and_a_state_only_while_their_rows_do():
+    X, Y, columns = toy(20)
+    Y[15] = 1e6
+    with pytest.warns(ConvergenceWarning, match="outlier"):
+        model = fit_surrogate(X, Y, **columns)
+    with pytest.raises(ValueError, match="rows that this model lacks"):
+        Surrogate(X[:15], Y[:15], **columns).load_state_dict(model.state_dict())
+    model.set_train_data(X[:18], Y[:18], strict=False)
+    assert model.outliers == [15]
+    model.set_train_data(X[:18], Y[:18].clamp_max(1), strict=False)
+    assert model.outliers == []
 
 
 def test_it_beats_the_plain_model_with_a_wrong_order():

@@ -26,6 +26,15 @@ def test_hiding_the_finest_runs_predicts_them_and_catches_a_shift():
     assert fit_surrogate(X, shifted, **columns).hold_out_finest().coverage() == 0
 
 
+def test_held_out_runs_are_predicted_with_their_noise():
+    X, Y, columns = toy(26)
+    Y = 100 * (Y + 0.05 * torch.randn_like(Y))
+    check = fit_surrogate(X, Y, learn_noise=True, **columns).hold_out_finest()
+    rest = ~torch.isin(X[:, 1], check.X[:, 1])
+    expected = fit_surrogate(X[rest], Y[rest], learn_noise=True, **columns).posterior(check.X, observation_noise=True)
+    torch.testing.assert_close(check.std**2, expected.variance[:, 0])
+
+
 def test_hiding_needs_three_levels():
     with pytest.raises(ValueError, match="three fidelity levels"):
         fit_surrogate([[1.0], [0.5]], [2.0, 1.0]).hold_out_finest()
@@ -54,6 +63,8 @@ def test_the_scores_follow_their_definitions():
 
 def test_a_summary_reports_errors_through_an_outcome_transform():
     X, Y, columns = toy(12, ragged=0.05)
-    plain = fit_surrogate(X, 50 * Y, **columns).summary()
-    found = fit_surrogate(X, 50 * Y, outcome_transform=Standardize(1), **columns).summary()
+    runs = X, 50 * Y, torch.full_like(Y, 0.09)
+    plain = fit_surrogate(*runs, **columns).summary()
+    found = fit_surrogate(*runs, outcome_transform=Standardize(1), **columns).summary()
+    assert found.noise == pytest.approx(0.3, rel=0.01)
     assert (found.rmse, found.discretisation_error) == pytest.approx((plain.rmse, plain.discretisation_error), rel=1e-3)

@@ -215,7 +215,10 @@ def later_unfitted_models():
     inputs = {"x": {"distribution": "normal", "mean": 0.5, "std": 0.2, "bounds": (0, 1)}, "load": (1, 100)}
     renamed = Surrogate(X, drag, constraints=["x1 * x2 <= 90"], **options)
     renamed.name_columns(["x", "load", "h"], "drag")
+    dt = 0.1 + 0.9 * X.flip(0)[:, :1]
+    two_fidelities = torch.cat([X[:, :2], dt, X[:, 2:]], 1)
     return {
+        "reordered": Surrogate(two_fidelities, drag + dt[:, 0], fidelity_features=[3, 2], log_features=[1]),
         "mufigp-own-kernel": MuFiGP(X, drag, input_kernel=RQKernel(lengthscale_prior=GammaPrior(3.0, 6.0)), **options),
         "mufigp-transforms": MuFiGP(
             X, drag, bounds=BOUNDS, input_transform=Log10([1]), outcome_transform=Standardize(1), nugget=1e-8
