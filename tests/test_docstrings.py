@@ -39,6 +39,7 @@ def test_every_argument_and_result_is_described(name):
         assert result is None or "Returns:" in text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PUBLIC)
 def test_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -87,6 +87,7 @@ assert settings() == before, [pair for pair in zip(before, settings()) if pair[0
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "code", [_LIGHT, _POLITE], ids=["help, problems and tables load no torch", "no setting changes"]
 )
@@ -101,6 +102,7 @@ def test_every_exported_name_is_documented():
         assert f"`{name}" in manual
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_it_installs_and_runs_outside_the_checkout(tmp_path, source):
     def run(*command, **options):

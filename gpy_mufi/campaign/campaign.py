@@ -53,7 +53,7 @@ class Campaign:
 
     Either call `run` with the simulator, or make the runs yourself with `ask` and `tell`. With a `path`, every event
     is written to the disk before anything else happens, several processes can share the campaign, and building it
-    again carries on where it stopped.
+    again resumes where it stopped.
 
     Args:
         inputs: Each input's `(low, high)`, or a dict: `bounds` with `scale` or `integer`, `values`, `choices`, or a
@@ -83,7 +83,6 @@ class Campaign:
 
     Attributes:
         path: The campaign's folder, or None.
-        space: The description of its inputs and fidelities.
 
     Example:
         >>> import math

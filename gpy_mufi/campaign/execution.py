@@ -71,7 +71,7 @@ class Runner:
             self.store.record(lambda _: {"event": "excuse", "ids": self.failures})
             raise SimulatorError(
                 f"Stopped, because the last {len(self.failures)} runs all failed. Fix the simulator and run again "
-                f"to carry on. The last error was:\n{self.store.latest().runs[self.failures[-1]].reason}"
+                f"to resume. The last error was:\n{self.store.latest().runs[self.failures[-1]].reason}"
             )
 
     def _record_setup(self, files: dict[str, str]) -> None:

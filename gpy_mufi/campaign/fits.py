@@ -107,7 +107,7 @@ class Fits:
         if not failed or not d:
             return None
         if answer.point is None:
-            message = f"{len(failed)} runs failed. The answer assumes that the outputs are smooth at their inputs."
+            message = f"{len(failed)} of the runs failed. The answer assumes that the outputs are smooth there."
             return Diagnostic("failed_runs", message, tuple(run.id for run in failed))
         runs = [*self.done, *failed]
         rows = ledger.space.rows([*(run.point for run in runs), runs[0].point | answer.point])

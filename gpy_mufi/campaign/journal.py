@@ -107,7 +107,7 @@ class Journal:
             except OSError as error:
                 with contextlib.suppress(OSError):
                     self._cut(file, data[: len(data) - len(rest)])
-                problem = f"Cannot write to {self.file} ({error.strerror}). Make room and carry on."
+                problem = f"Cannot write to {self.file} ({error.strerror}). Make room and resume."
                 raise OSError(error.errno, f"{problem} Not recorded: {text}"[:1000]) from None
         if not self._end:
             sync_folder(self.file.parent)

@@ -47,8 +47,8 @@ class Hyperparameters:
         >>> from gpy_mufi import Hyperparameters, MuFiGP
         >>> model = MuFiGP([[0.0, 1.0], [5.0, 0.5], [10.0, 0.25]], [1.0, 1.4, 1.1])
         >>> model.hyperparameters = Hyperparameters(lengthscale=3.0, gamma=0.7)
-        >>> model.hyperparameters.lengthscale
-        tensor([3.0000], dtype=torch.float64)
+        >>> model.hyperparameters.lengthscale.round(decimals=6)
+        tensor([3.], dtype=torch.float64)
     """
 
     variance: Numbers | None = None

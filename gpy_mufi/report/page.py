@@ -124,7 +124,7 @@ def write_report(
     if status:
         diagnostics += status.diagnostics
     if status and status.failed:
-        message = f"{status.failed} runs failed. Near them, the answer rests on runs elsewhere."
+        message = f"{status.failed} of the runs failed. Near them, the answer rests on runs elsewhere."
         diagnostics.append(Diagnostic("failed_runs", message))
 
     template = files("gpy_mufi.report").joinpath("page.html").read_text(encoding="utf-8")

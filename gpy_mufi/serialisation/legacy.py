@@ -12,6 +12,7 @@ _DISCARDED = "serialisation.legacy:_Discarded"  # release 0.1.0 stored a model's
 
 # For each module of an earlier release, where its names are. Pickles refer to classes by these paths.
 _MOVED = {
+    "acquisition.averages": {"ClosedForm": _DISCARDED, "Spectral": _DISCARDED},
     "models.covariance": {"Covariance": _DISCARDED, "PluggedKernel": _DISCARDED},
     "models.derivatives": {"Block": _DISCARDED},
     "models.kriging": {"Kriging": _DISCARDED},

@@ -92,7 +92,7 @@ def build(described: Any) -> Any:
         return _FUNCTIONS[described["$function"]]
     cls = _known_class(described["$class"])
     if cls is None:
-        raise TypeError(f"{described['$class']} is no class that a model may hold")
+        raise TypeError(f"{described['$class']} is not a class that a model may hold")
     return cls(
         *map(build, described.get("kernels", ())), **{name: build(v) for name, v in described["options"].items()}
     )

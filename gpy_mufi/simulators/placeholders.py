@@ -152,7 +152,7 @@ class Placeholders:
                     if before.endswith("$"):
                         messages.append(f"${subject} is filled in. For the file's own variable, rename it.")
                 elif advice := _typo_advice(match["name"], before, known, used):
-                    messages.append(f"{subject} is no placeholder, and stays as it is. {advice}")
+                    messages.append(f"{subject} is not a placeholder, and stays as it is. {advice}")
         return list(dict.fromkeys(messages))
 
 

@@ -14,7 +14,7 @@ from gpy_mufi.simulators.results import SimulatorError
 from gpy_mufi.simulators.worker import Job, Outcome, Simulator, describe, evaluate
 
 _NO_WORKERS_SECONDS = 10.0  # a shorter time without any worker is an ordinary restart
-_STILL_PENDING = "The runs under way stay pending and are not charged again: run again to carry on."
+_STILL_PENDING = "The runs under way stay pending and are not charged again: run again to resume."
 
 
 def cores() -> int:

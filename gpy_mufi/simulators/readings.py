@@ -128,7 +128,7 @@ def regex(name: str, text: object) -> re.Pattern[str]:
         return re.compile(text, re.MULTILINE)
     except re.error as error:
         raise ValueError(
-            f"{name}: {text!r} is no regular expression: {error}. Put \\ before a literal * + ? ( ) or [."
+            f"{name}: {text!r} is not a regular expression: {error}. Put \\ before a literal * + ? ( ) or [."
         ) from None
 
 

@@ -111,7 +111,7 @@ def interpret(answer: object, point: Mapping[str, Any], expected: Expected) -> R
         raise ValueError(
             f"The result must hold {', '.join(names) or 'at least one output'}, but its numbers are {entries}.{hint}"
         )
-    hint = "" if earlier or len(names) == 1 else f" If it is no output, name the outputs among {entries}."
+    hint = "" if earlier or len(names) == 1 else f" If it is not an output, name the outputs among {entries}."
     for name in names:
         _check_kind(name, entries[name], earlier.get(name))
         _check_value(name, entries[name], expected, hint)

@@ -323,7 +323,7 @@ def check_mapping(argument: str, specs: object) -> None:
 def _default_names(width: int, fidelities: Sequence[int], input_names: Sequence[str]) -> list[str]:
     inputs = [i for i in range(width) if i not in fidelities]
     if input_names and len(input_names) != len(inputs):
-        raise ValueError(f"inputs describes {len(input_names)} columns, but {len(inputs)} are no fidelities.")
+        raise ValueError(f"inputs describes {len(input_names)} columns, but {len(inputs)} are not fidelities.")
     names = {}
     for letter, indices in (("x", inputs), ("t", fidelities)):
         for position, index in enumerate(indices, 1):

@@ -55,17 +55,18 @@ def split_lines(lines: Sequence[str], separator: str) -> Iterator[Row]:
         else:
             cells = line.split(separator)
         cells = [cell.strip() for cell in cells]
-        if "#" in line and not separator.isspace():
+        before, mark, _ = line.partition(" # ")
+        if mark and not separator.isspace() and before.count('"') % 2 == 0:
             cells = _without_end_comment(cells)
         if any(cells):
             yield Row(start + 1, cells, comment is not None)
 
 
 def _without_end_comment(cells: list[str]) -> list[str]:
-    """Between commas and the like, " # " starts a comment only after the row's last value. Elsewhere it is text."""
+    """Between commas and the like, " # " starts a comment only after a row's last number. In a label it is text."""
     for i, cell in enumerate(cells):
         before, mark, _ = cell.partition(" # ")
-        if mark and is_value(before.strip("()[] ").rpartition(" ")[2]) and not any(map(is_number, cells[i + 1 :])):
+        if mark and all(map(is_value, before.strip("()[] ").split())) and not any(map(is_number, cells[i + 1 :])):
             return [*cells[:i], before.rstrip()]
     return cells
 

@@ -6,7 +6,6 @@ messages may stand anywhere among the rows, and that a vector such as `(1 2 3)` 
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
 
 from gpy_mufi.checks import require_choice
 from gpy_mufi.tables.delimited import SEPARATORS, SPACE, best_separator, default_decimal_mark, split_lines
@@ -18,7 +17,7 @@ _BRACKETS = str.maketrans("()[]{}", "      ")
 _GROUP = re.compile(r"(?<![^\s,;])[(\[]([^()\[\]]*)[)\]]")  # "(Fx Fy Fz)" or "[mm]", but not the end of "Cd(f)"
 _FIRST_WORD = re.compile(r'"[^"]*"|[^\s,;|()\[\]{}]+')
 _CLAUSE = re.compile(r'([^,;|"#]*)[,;|](?!\d)')  # up to the first punctuation, unless that is quoted or in a comment
-_EMPTY_TAB_CELL = re.compile(r"\S\t\t+\S")
+_EMPTY_TAB_CELL = re.compile(r"\S\t\t+\S|^\s*[^\W\d].*\t$")  # inside a row, or at the end of one with a label
 
 
 class SolverOutput:
@@ -140,27 +139,29 @@ def _starts_with_number(line: str) -> bool:
 
 
 def _choose_separator(lines: Sequence[str]) -> str:
-    """Choose from the lines that start with a number, since a log may have any number of messages above them."""
-    sample = list(islice(filter(_starts_with_number, lines), HEAD_ROWS)) or lines
-    text = "\n".join(sample)
+    """Choose from the lines that may be rows, since a log may have any number of messages among them."""
+    rows = list(filter(_starts_with_number, lines))
+    rows = rows or [line for line in lines if any(map(is_value, _FIRST_WORD.findall(line)))]
+    sample = rows[:HEAD_ROWS]
+    text = "\n".join(line.strip() for line in sample)
     present = [separator for separator in (";", ",", "|", SPACE, "\t") if separator in text or separator == SPACE]
     heads = {separator: list(_split(sample, separator)) for separator in present}
-    if "," in heads and _has_decimal_commas(heads[SPACE]) and not re.search(r"[(\[]\S*,", text):
+    has_other_separator = sum(";" in line or "|" in line for line in sample) > len(sample) / 2
+    if "," in heads and (has_other_separator or _has_decimal_commas(heads[SPACE], text)):
         del heads[","]
     separator = best_separator(heads)
-    if separator == SPACE and "\t" in heads:  # the two differ in whether a cell can be empty
-        rows = list(filter(_starts_with_number, lines)) or lines
+    if separator == SPACE and any("\t" in line for line in sample):  # the two differ in whether a cell can be empty
         is_ragged = len({len(row.cells) for row in _split(rows, SPACE)}) > 1
         if is_ragged or any(map(_EMPTY_TAB_CELL.search, rows)):
             return "\t"
     return separator
 
 
-def _has_decimal_commas(rows: Sequence[Row]) -> bool:
+def _has_decimal_commas(rows: Sequence[Row], text: str) -> bool:
     """Whether the commas in rows that were split at spaces are decimal marks, as in "0,5 1,25"."""
     rows = [row for row in rows if row.has_numbers]
     cells = [str(cell) for row in rows for cell in row.cells]
-    if any(sum(map(is_value, row.cells)) < 2 for row in rows) or any("." in cell for cell in cells):
+    if any(sum(map(is_value, row.cells)) < 2 for row in rows) or re.search(r"[(\[]\S*,", text) or "." in "".join(cells):
         return False
     with_comma = [cell for cell in cells if "," in cell]
     return bool(with_comma) and all(is_number(cell) and not cell.endswith(",") for cell in with_comma)

@@ -6,6 +6,7 @@ from gpy_mufi import Hyperparameters, MuFiGP, fisher_information
 from tests.toys import preset, tensor, toy
 
 
+@pytest.mark.slow
 def test_it_is_the_curvature_of_the_kullback_leibler_divergence():
     X = toy(9, seed=3)[0]
     gaps, t = (X[:, :1] - X[:, 0]) ** 2, X[:, 1]

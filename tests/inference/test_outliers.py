@@ -83,7 +83,9 @@ def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     status = campaign.run(lambda x, h: -2e12 if len(campaign.runs) == 10 else solver(x, h))
     assert [run.id for run in Campaign.open(tmp_path).runs if run.suspect] == [9]
     assert any(abs(run.point["x"] - campaign.runs[9].point["x"]) < 0.03 and "check" in run.why for run in campaign.runs)
-    assert all(word in status.warnings[0] for word in ("Run 9", "--replace", "--failed", "--trust"))
+    assert all(
+        word in status.warnings[0] for word in ("Run 9", "campaign.tell(9", "campaign.fail(9", "campaign.trust(9)")
+    )
     assert campaign.predict(GRID).mean.tolist() == pytest.approx((3 * GRID[:, 0]).sin().tolist(), abs=5e-3)
     campaign.trust(9)
     assert (Campaign.open(tmp_path).model.outliers, campaign.runs[9].suspect) == ([], False)

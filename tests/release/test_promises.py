@@ -100,11 +100,13 @@ def changed_pages():
     return [(v, page) for v, page in each("snippets") if PROMISES[v]["snippets"][page] != today.get(page)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "page"), changed_pages())
 def test_the_released_manual_still_runs(version, page, tmp_path):
     run_blocks(PROMISES[version]["snippets"][page], tmp_path)
 
 
+@pytest.mark.slow
 def test_a_journal_that_stopped_midway_carries_on_from_its_fits(tmp_path):
     shutil.copy(STORED["0.1.0"] / "journal.jsonl", tmp_path)
     events = [json.loads(line) for line in lines(STORED["0.1.0"] / "journal.jsonl")]
@@ -119,6 +121,7 @@ def test_a_journal_that_stopped_midway_carries_on_from_its_fits(tmp_path):
     assert found.tolist() == pytest.approx(list(record.simulate(0.5, 30.0, 0.0).values()), abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_journal_with_a_goal_and_a_field_gives_the_same_model_and_carries_on(tmp_path):
     shutil.copytree(STORED["0.2.0"] / "campaign", tmp_path, dirs_exist_ok=True)
     campaign, promises = record.campaign_with_goal(tmp_path), PROMISES["0.2.0"]
@@ -172,6 +175,7 @@ def test_a_model_file_predicts_the_same(version, name):
     assert_predicts_as_recorded(load_model(STORED[version] / f"{name}.mufi"), version, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), files("-whole.pt"))
 def test_a_whole_model_predicts_the_same_and_can_be_used_further(version, name, tmp_path):
     model = torch.load(STORED[version] / f"{name}-whole.pt", weights_only=False)
@@ -197,6 +201,7 @@ def test_names_constraints_and_outliers_come_back(load):
         assert X[0, 0] * X[0, 1] <= 90
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), [("0.1.0", "list"), ("0.2.0", "mixed")])
 def test_a_whole_model_loads_before_the_package_is_imported(version, name):
     code = "import sys, torch; torch.load(sys.argv[1], weights_only=False).predict([[0.5, 2.0]])"

@@ -112,7 +112,7 @@ def test_json_of_any_length(command, indent, file):
         ({"mesh_steps": [["mesh", 4]]}, "step 1 of mesh_steps must be a list of strings"),
         ({"case": "nowhere"}, "no folder"),
         ({"env": {"A": [1]}}, "a string or a number"),
-        ({"fail_if": "*ERROR"}, "no regular expression"),
+        ({"fail_if": "*ERROR"}, "not a regular expression"),
         ({"require": ""}, "not empty"),
         ({"delete": ["../*"]}, "inside the run's own folder"),
         ({"derived": {"nu": "1 /"}}, "derived nu: .* not arithmetic"),

@@ -106,3 +106,8 @@ def test_cases_share_their_categories(cases):
 def test_refusals(read, text, options, message):
     with pytest.raises(ValueError, match=message):
         read(text, **options)
+
+
+def test_a_hash_in_a_label_is_text(read):
+    table = read('h,y,rig\n0.1,1,pump 1 # A\n0.2,2,"1 # B"\n', inputs="rig", categories=True)
+    assert set(table.categories["rig"]) == {"pump 1 # A", "1 # B"}

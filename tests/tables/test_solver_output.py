@@ -69,3 +69,17 @@ def test_refusals(text, message):
 
 def test_an_empty_first_cell_between_tabs_keeps_its_place():
     assert SolverOutput("0\t1\t\t3\n\t5\t\t7").read(2) == [1, 5]
+
+
+@pytest.mark.parametrize(
+    ("text", "column", "expected"),
+    [
+        ("case | 83,7773\ncase | 660,281", 2, [83.7773, 660.281]),
+        ("| 3,5 |", 1, [3.5]),
+        ("Results\n\tCd: 0.31\n", 2, [0.31]),
+        ("Results\n\tdrag = 1.5\n", 3, [1.5]),
+        ("\tA\t1.5\t2.5\t\n\tB\t3.5\t4.5\t\n", 3, [1.5, 3.5]),
+    ],
+)
+def test_labelled_rows_and_decimal_commas(text, column, expected):
+    assert SolverOutput(text).read(column) == expected
