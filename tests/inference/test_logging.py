@@ -41,7 +41,7 @@ def test_the_family_and_convergence(logged):
     assert logged("Rejected: matern52 kernelANYLog odds NUMBER") < 0
     evidence = logged("Selected: gaussian kernel, 1 additive part(s), 20 runs, log evidence NUMBER")
     assert logged("Final fit: gaussianANYlog evidence NUMBER. Outliers: []. Diverging: [False]") == evidence
-    trial = logged("Trial of order 0.05 for fidelity 0: log odds NUMBER", logging.DEBUG)
+    trial = logged("Trial of order 0.05 for t[0]: log odds NUMBER", logging.DEBUG)
     assert trial <= logged("t[0] converges: log odds of divergence NUMBER") < 0
 
 
