@@ -119,6 +119,7 @@ def test_a_goal_that_no_output_matches_is_refused_as_soon_as_that_is_known():
     assert len(campaign.runs) == 1
 
 
+@pytest.mark.slow
 def test_constraints_that_nothing_meets_give_no_confident_design(model):
     answer = LogOptimumReduction(model, minimize="y", subject_to=["y >= 5"]).answer()
     assert (answer.reliable, "No design" in answer.warnings[0]) == (False, True)

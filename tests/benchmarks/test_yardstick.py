@@ -37,6 +37,7 @@ def rms_error(problem, points, fidelities):
     return math.sqrt(np.mean([(problem.solve(**x, **fidelities) - problem.exact(**x)) ** 2 for x in points]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "index"), [(name, j) for name, case in CASES.items() for j in range(len(case.order))])
 def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
     problem = CASES[name].problem

@@ -15,6 +15,7 @@ from tests.processes import lines, python, wait_until
 from tests.toys import small_campaign, solver
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("misbehave", "reason"),
     [

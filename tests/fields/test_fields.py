@@ -39,6 +39,7 @@ def test_interpolation_is_of_higher_order_than_solvers_are(dimension):
     assert error(8) / error(16) > 2**3.5
 
 
+@pytest.mark.slow
 def test_shared_points_and_a_saved_model(tmp_path):
     (X, _, columns), place = toy(20), np.linspace(0, 1, 100)
     model = fit_field(X, np.stack([profile(x, h, place) for x, h in X.tolist()]), **columns)

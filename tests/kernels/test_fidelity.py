@@ -27,6 +27,7 @@ def test_gamma_one_half_is_brownian_motion():
     torch.testing.assert_close(build(1.5, 2.0)(t).to_dense(), 2 * torch.minimum(t, t.T) ** 3)
 
 
+@pytest.mark.slow
 @given(st.floats(0.01, 0.99), st.lists(st.floats(0.5, 4), min_size=1, max_size=3), st.integers(0, 99))
 def test_covariances_are_positive_semi_definite(gamma, order, seed):
     t = torch.rand(12, len(order), dtype=torch.float64, generator=torch.Generator().manual_seed(seed)).round(decimals=1)

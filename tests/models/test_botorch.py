@@ -37,6 +37,7 @@ def moments(model, X=POINTS):
     return posterior.mean, posterior.distribution.covariance_matrix
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q", "sequential"), [(1, False), (2, False), (2, True)])
 def test_optimize_acqf_beats_random_batches(model, criterion, q, sequential):
     found, _ = optimize_acqf(criterion, model.bounds, q, sequential=sequential, **SEARCH)
@@ -53,6 +54,7 @@ def test_fixed_features_and_constraints(model, criterion):
     )
 
 
+@pytest.mark.slow
 def test_discrete_and_mixed(model, criterion):
     choices = torch.lerp(*model.bounds, torch.rand(30, 2).double())
     found, _ = optimize_acqf_discrete(criterion, 2, choices)

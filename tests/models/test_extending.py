@@ -40,6 +40,7 @@ def test_a_prior_and_a_constraint_take_effect():
     assert scales[1:] == [pytest.approx(40, abs=0.1), pytest.approx(70.5, abs=0.5)]
 
 
+@pytest.mark.slow
 def test_a_users_gaussian_kernel_gives_the_built_in_fit():
     X, Y, columns = toy(16, ragged=0.05)
     own, built_in = fit(MuFiGP(X, Y, input_kernel=RBFKernel(), **columns)), fit(MuFiGP(X, Y, **columns))
@@ -77,6 +78,7 @@ def test_the_usual_transforms_leave_a_fidelity_of_0_alone():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [preset, lambda: fit_surrogate(*toy(8, ragged=0.1)[:2])], ids=["plain", "default"])
 def test_paths_are_functions_with_the_posteriors_moments(build):
     model = build()

@@ -16,6 +16,7 @@ def test_profiled_variance_matches_the_reference(reference):
     assert float(variance) == pytest.approx(case["expected"]["profiled_variance"], rel=case["rtol"], abs=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"kernel": "matern32", "trend": Trend(1, 0)}, {"gamma": 0.5}])
 def test_fit_is_at_least_as_good_as_a_generic_optimiser(options):
     X, Y, columns = toy(24, ragged=0.1)

@@ -86,6 +86,7 @@ def test_tuos_kernel_as_a_custom_one_fits_as_the_brownian_one_does():
     torch.testing.assert_close(custom.predict(GRID), own.predict(GRID), rtol=0, atol=1e-3)
 
 
+@pytest.mark.slow
 @given(st.permutations(range(10)))
 def test_the_order_of_rows_is_irrelevant(rows):
     X, Y, columns = toy(10)
@@ -102,6 +103,7 @@ def test_a_fit_ignores_the_order_of_rows(build):
     )
 
 
+@pytest.mark.slow
 @FITS
 @pytest.mark.parametrize(
     ("factor", "shift", "units"),
@@ -117,6 +119,7 @@ def test_units_do_not_matter(build, factor, shift, units):
     )
 
 
+@pytest.mark.slow
 @FITS
 @pytest.mark.parametrize("kind", ["repeated", "nearly repeated", "constant", "zero", "staircase"])
 def test_awkward_data_fit(build, kind):

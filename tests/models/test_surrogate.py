@@ -32,6 +32,7 @@ def test_order_is_learned_and_intervals_hold(order):
     assert coverage >= 0.9
 
 
+@pytest.mark.slow
 def test_each_fidelity_has_its_own_order_and_one_can_be_given():
     X, Y, columns = toy(45, m=2, order=[3.0, 1.0])
     assert fit_surrogate(X, Y, **columns).order.tolist() == pytest.approx([3, 1], rel=0.1)
@@ -167,6 +168,7 @@ def test_state_loads_into_an_unfitted_model_and_botorch_can_fit_one():
     torch.testing.assert_close(fit(Surrogate(X, Y, **columns)).predict(GRID), model.predict(GRID))
 
 
+@pytest.mark.slow
 def test_several_outputs_are_a_model_list_whose_units_do_not_matter():
     X, Y, columns = toy(14)
     both = torch.cat([Y, X[:, :1] ** 2 + X[:, 1:]], 1)
@@ -237,6 +239,7 @@ def test_a_singular_start_recovers():
     torch.testing.assert_close(found.mean, Y, rtol=1e-2, atol=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("growth", [torch.rsqrt, lambda h: -h.log()], ids=["root", "log"])
 @pytest.mark.parametrize("d", [1, 3])
 def test_divergence_is_seen_among_many_runs(growth, d):

@@ -163,6 +163,7 @@ def built_alike(name, folder):
     return model
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), files("-state.pt"))
 def test_a_state_dict_predicts_the_same(version, name, tmp_path):
     model = built_alike(name, tmp_path)
@@ -170,6 +171,7 @@ def test_a_state_dict_predicts_the_same(version, name, tmp_path):
     assert_predicts_as_recorded(model, version, name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("version", "name"), files(".mufi"))
 def test_a_model_file_predicts_the_same(version, name):
     assert_predicts_as_recorded(load_model(STORED[version] / f"{name}.mufi"), version, name)

@@ -53,6 +53,7 @@ def test_a_browser_shows_every_image_and_names_as_text_on_a_narrow_screen(page, 
     assert (seen["answer"], seen["marked"]) == (NAME, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")
 def test_divergence_is_reported_at_the_top_and_other_files_are_kept(tmp_path):
     h = tensor([[1], [0.5], [0.25], [0.125]])
