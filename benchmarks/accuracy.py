@@ -8,17 +8,21 @@ import numpy as np
 from benchmarks import methods
 from benchmarks.botorch_peer import peer
 from benchmarks.runner import Record, geometric_mean, parser, pick, print_table, run_jobs
+from benchmarks.single_mesh import richardson_pairs, single_mesh
 from benchmarks.task import Task
 from benchmarks.yardstick import CASES
 from gpy_mufi import PowerLawCost
 
 METHODS = {
     "default": partial(methods.default, traced=False),
+    "single": single_mesh,
+    "richardson": richardson_pairs,
     "paper": methods.plain,
     "botorch": peer,
     "one-shot": methods.default_one_shot,
 }
 RIVALS = list(METHODS)[1:]
+_USUAL_ORDER = 2.0
 
 
 @cache
@@ -28,7 +32,9 @@ def task_of(problem: str, share: float) -> Task:
 
 
 def work(problem: str, method: str, seed: int, share: float) -> Record:
-    return METHODS[method](task_of(problem, share), seed)
+    order = min(CASES[problem].order)  # only Richardson's extrapolation is told it
+    options = {"order": order if math.isfinite(order) else _USUAL_ORDER} if method == "richardson" else {}
+    return METHODS[method](task_of(problem, share), seed, **options)
 
 
 def report(records: list[Record]) -> None:
@@ -45,8 +51,8 @@ def report(records: list[Record]) -> None:
         return float(np.mean([pick(records, "coverage", problem=p, method=method).mean() for p in problems]))
 
     present = [p for p in CASES if len(pick(records, "rmse", problem=p, method="default"))]
-    groups = {half: [p for p in present if CASES[p].half == half] for half in ("development", "held-out")}
-    groups = {name: group for name, group in (groups | {"all": present}).items() if group}
+    groups = {CASES[first].group: [p for p in present if CASES[p].group == CASES[first].group] for first in present}
+    groups["all"] = present
     print_table(
         [
             "problem",
