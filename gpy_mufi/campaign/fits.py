@@ -11,6 +11,7 @@ from gpy_mufi.acquisition import imspe
 from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.criterion import VarianceReduction
 from gpy_mufi.acquisition.goals import GoalReduction, criterion_for
+from gpy_mufi.campaign import validation_runs
 from gpy_mufi.campaign.ledger import Cache, Ledger
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.fitting import fit_components
@@ -70,15 +71,25 @@ class Fits:
         state = self.ledger.fit_states and self.ledger.fit_states[index]
         if not isinstance(results[0], Field):
             model = self._unfitted(name, results)
-            model.refit(FitState.from_json(state) if state else None)
+            earlier = FitState.from_json(state) if state else None
+            if earlier and self.done[-1].id in self.ledger.forecasts:
+                earlier = earlier._replace(searched=0)  # a validation run may call for another structure
+            model.refit(earlier)
+            model.inflation *= validation_runs.variance_factor(model, self.ledger)
             return model
         if name in self.ledger.log_outputs:
             raise ValueError(f"{name} is a field, so it cannot be in log_outputs. Return its logarithm instead.")
         coordinates = None if results[0].coordinates is None else [field.coordinates for field in results]
         runs = [f"run {run.id}" for run in self.done]
         Y, points = on_common_points([field.values for field in results], coordinates, None, runs)
-        earlier = [FitState.from_json(group) for group in state["groups"]] if state else []
-        return fit_components(Y, points, lambda y: self._unfitted(name, y), earlier)
+        groups = [FitState.from_json(group) for group in state["groups"]] if state else []
+        return fit_components(Y, points, lambda y: self._unfitted(name, y), groups)
+
+    @cached_property
+    def variance_factors(self) -> dict[str, float]:
+        """By how much the validation runs have inflated the variance of each output that is not a field."""
+        scalars = {name: model for name, model in self.models.items() if isinstance(model, Surrogate)}
+        return {name: validation_runs.variance_factor(model, self.ledger) for name, model in scalars.items()}
 
     @property
     def model(self) -> OutputModel | MultiOutputModel:

@@ -103,6 +103,7 @@ class Ledger:
         revisions: How often the models' data or settings have changed, other than by a new result.
         trusted: The runs that must not be treated as outliers.
         checked: The suspected outliers that have had a check run, and those check runs.
+        forecasts: For each validation run, what the models predicted for its outputs. Fields are left out.
         added: The outputs with which each added run came, even if they have been replaced since.
         excused: The failed runs that are blamed on the set-up and not on their points, which may be run again.
         rmse_history: For each run chosen by the criterion, the cost spent and each output's estimated RMSE before it.
@@ -131,6 +132,7 @@ class Ledger:
         self.revisions = 0
         self.trusted: set[int] = set()
         self.checked: set[int] = set()
+        self.forecasts: dict[int, dict[str, list[float]]] = {}
         self.added: dict[int, dict[str, Any]] = {}
         self.excused: set[int] = set()
         self._planned: set[int] = set()
@@ -291,6 +293,8 @@ class Ledger:
         run.meshing_cost = event.get("meshing_cost", 0.0)
         if "checks" in event:
             self.checked |= {run.id, event["checks"]}
+        if "forecasts" in event:
+            self.forecasts[run.id] = event["forecasts"]
         if self.plan and run.asked in self.plan:
             self.plan.remove(run.asked)
             self._planned.add(run.id)

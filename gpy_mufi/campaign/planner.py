@@ -8,6 +8,8 @@ from torch import Tensor
 
 from gpy_mufi.acquisition import NothingToProposeError, propose
 from gpy_mufi.acquisition.cost import Cost, affordable
+from gpy_mufi.acquisition.criterion import components_of
+from gpy_mufi.campaign import validation_runs
 from gpy_mufi.campaign.cost_model import CostModel
 from gpy_mufi.campaign.failure_model import FailureModel
 from gpy_mufi.campaign.fits import Fits
@@ -15,15 +17,16 @@ from gpy_mufi.campaign.initial_design import InitialDesign
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import CUSTOM_COST, Cache, Ledger, Run
 from gpy_mufi.checks import MAX_RUNS
+from gpy_mufi.kriging.runs import SAME_MESH
 from gpy_mufi.models.domain import Domain
+from gpy_mufi.models.surrogate import Surrogate
 
 _EXTRA_RUNS = 3  # a model can guide the search once it has this many more runs than inputs
 # With fewer runs for each input, or on fewer levels than an order needs, the estimated error is no reason to stop.
 _RUNS_PER_INPUT, _MIN_LEVELS = 4, 3
 # The candidates for a check on an outlier. They are close to it, so that a true feature shows in them too.
-_CHECK_POSITIONS = (1.0, 0.85, 0.7, 0.55, 0.4, 0.2, 0.0)  # of the fidelities in the cube, at the same inputs
 _CHECK_STEP = 0.01  # of an input in the cube, on the same mesh
-_CHECK_FACTORS = (1.1, 1 / 1.1, 1.2, 1 / 1.2)  # on the mesh size, where there are no inputs
+_CHECK_REFINEMENTS = (1.1, 1.5, 2.0, 4.0)  # of the mesh, at the same inputs. The larger ones reach a listed level
 _MANY_RUNS = 500  # smaller matrices are fastest on one thread, which also leaves the cores to the solver
 
 
@@ -42,7 +45,8 @@ class Planner:
     """Decides the next event from one snapshot of a ledger and nothing else, so that a resumed campaign repeats it.
 
     The runs come in this order: timing runs if the cost is learned, the initial design, space-filling runs until a
-    model can be fitted, and then the criterion's choice. A check on a suspected outlier comes before the criterion.
+    model can be fitted, and then the criterion's choice. Checks on suspected outliers, and validation runs that are
+    due, come before the criterion.
     """
 
     def __init__(self, ledger: Ledger, cost_function: Cost, cache: Cache) -> None:
@@ -79,7 +83,7 @@ class Planner:
         if not (costs.available > 0 and affordable(costs.cheapest, costs.available)):
             return {"event": "stop", "reason": "budget"}
         if self._meets_tolerance():
-            return self._outlier_check() or {"event": "stop", "reason": "tolerance"}
+            return self._outlier_check() or self._validation_run() or {"event": "stop", "reason": "tolerance"}
         if ledger.plan is None:
             row = self.design.timing_run()
             if row is not None or costs.cost is None:
@@ -90,7 +94,7 @@ class Planner:
             return self._ask(row, "part of the initial design")
         if not ledger.can_fit:
             return self._ask(self.design.space_filling_run(), "a space-filling run, as too few are done to fit a model")
-        return self._outlier_check() or self._best_run()
+        return self._outlier_check() or self._validation_run() or self._best_run()
 
     def _first_allowed(self, X: Tensor) -> Tensor | None:
         """The first row that is new, affordable and not too coarse."""
@@ -134,7 +138,7 @@ class Planner:
         return True
 
     def _outlier_check(self) -> Event | None:
-        """A cheap run near a suspected outlier. Each gets one such check, unless it is a check itself."""
+        """A run near a suspected outlier, and at least as fine. Each gets one, unless it is such a check itself."""
         for run_id in sorted(set(self.fits.outlier_ids) - self.ledger.checked):
             row = self._first_allowed(self._rows_near(self.ledger.runs[run_id]))
             if row is not None:
@@ -142,19 +146,33 @@ class Planner:
         return None
 
     def _rows_near(self, run: Run) -> Tensor:
-        """The same inputs on other meshes, the cheapest first, and then the same mesh at inputs close by."""
+        """The same mesh at inputs close by, and the same inputs on finer meshes, the cheapest first."""
         domain, d, row = self.domain, self.domain.d, self.costs.rows([run])
-        if not d:
-            return domain.runs_at(domain.to_cube(row * row.new_tensor(_CHECK_FACTORS)[:, None]).clamp(0, 1))
-        cube = domain.to_cube(row).repeat(len(_CHECK_POSITIONS), 1)
-        cube[:, d:] = row.new_tensor(_CHECK_POSITIONS)[:, None]
-        other_meshes = torch.cat([domain.runs_at(cube), self.costs.rows(self.fits.done)])
-        other_meshes[:, :d] = row[:, :d]
-        other_meshes = other_meshes[self.costs.total(other_meshes).argsort(stable=True)]
+        refined = domain.rows(row[:, :d], row[:, d:] / row.new_tensor(_CHECK_REFINEMENTS)[:, None])
+        finer = torch.cat([domain.runs_at(domain.to_cube(refined).clamp(0, 1)), self.costs.rows(self.fits.done)])
+        finer[:, :d] = row[:, :d]
         directions = torch.eye(d, d + domain.m).to(row)
         moved = domain.to_cube(row) + _CHECK_STEP * torch.cat([directions, -directions])
-        X = torch.cat([other_meshes, domain.runs_at(moved.clamp(0, 1), row)])
-        return X[domain.meets_constraints(X)]
+        X = torch.cat([domain.runs_at(moved.clamp(0, 1), row), finer])
+        X = X[domain.meets_constraints(X) & (X[:, d:] <= SAME_MESH * row[:, d:]).all(-1)]
+        return X[self.costs.total(X).argsort(stable=True)]
+
+    def _validation_run(self) -> Event | None:
+        fits = self.fits
+        if not (self.domain.d and self.domain.m):
+            return None
+        if not validation_runs.is_due(self.ledger, max(fits.variance_factors.values(), default=1.0)):
+            return None
+        row = self._first_allowed(validation_runs.candidates(self.costs, self.failures, components_of(fits.model)))
+        if row is None:
+            return None
+        forecasts = {
+            name: validation_runs.forecast(model, row, fits.variance_factors[name])
+            for name, model in fits.models.items()
+            if isinstance(model, Surrogate)
+        }
+        event = self._ask(row, "a test of the model, on a fine mesh far from other such runs")
+        return {**event, "forecasts": forecasts, "rmse": fits.rmse, "fits": fits.states}
 
     def _best_run(self) -> Event:
         fits, costs, failures = self.fits, self.costs, self.failures

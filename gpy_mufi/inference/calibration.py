@@ -1,7 +1,7 @@
 """Variance inflation: the factor on the posterior variance that gives intervals their nominal coverage.
 
-It is the product of a Student-t correction for the fitted hyperparameters, a scaling by leave-one-out cross-validation,
-a correction for having few distinct meshes, and constants for the model's misspecification.
+It is the product of a Student-t correction for the fitted hyperparameters, a correction for having few distinct meshes,
+and constants for the model's misspecification. Leave-one-out residuals are not used, as the fit has bent towards them.
 """
 
 import torch
@@ -15,15 +15,13 @@ from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.term import RoughError
 
 _EXTRAPOLATION_FACTOR = 2.0  # the model holds less well at t = 0 than among the runs. Set on the development problems
-_SERIES_FACTOR = 1.8  # the same without inputs, where there are too few residuals to cross-validate
+_SERIES_FACTOR = 1.8  # the same without inputs, set on the public grid studies
 _PARTS_FACTOR = 1.6  # additive parts are selected on the same runs, and hide slight interactions. Set likewise
 _PRIOR_DEGREES_OF_FREEDOM = 1.5  # the priors count as this many runs
-_PRIOR_RESIDUALS = 5.0  # the mean squared residual is shrunk towards 1, which counts as this many residuals
-_RESIDUAL_FACTOR_BOUNDS = (0.5, 4.0)  # residuals among the runs are only a rough guide to the extrapolation
 _MAX_MESH_FACTOR = 16.0  # the rough error's variance may be underestimated by this factor with only three meshes
 _MESH_FACTOR_PER_RUN = 1.6  # and by at most this much for each run on a mesh, since their number causes the overfit
 _PROBES = 16  # the inputs at which the rough error's share is measured: enough for an average
-_MAX_RUNS = 400  # enough residuals for their mean square
+_MAX_RUNS = 400  # enough to measure that share
 
 
 def variance_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
@@ -34,7 +32,7 @@ def variance_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
     misspecification = _EXTRAPOLATION_FACTOR
     if len(posterior.covariance.parts) > 1:
         misspecification *= _PARTS_FACTOR
-    return misspecification * _student_factor(posterior, best) * _residual_factor(fit) * _mesh_factor(fit)
+    return misspecification * _student_factor(posterior, best) * _mesh_factor(fit)
 
 
 def _student_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
@@ -48,13 +46,6 @@ def _student_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
     total = posterior.likelihood.degrees_of_freedom + _PRIOR_DEGREES_OF_FREEDOM
     remaining = max(total - effective_parameters, _PRIOR_DEGREES_OF_FREEDOM)
     return total / remaining * (stdtrit(remaining, 0.975) / ndtri(0.975)) ** 2
-
-
-def _residual_factor(fit: Posterior) -> float:
-    """The mean square of the standardised leave-one-out residuals. It is small if the kernel is too rough."""
-    residuals, variances = fit.leave_one_out()
-    mean_square = ((residuals**2 / variances).sum() + _PRIOR_RESIDUALS) / (len(residuals) + _PRIOR_RESIDUALS)
-    return float(mean_square.clamp(*_RESIDUAL_FACTOR_BOUNDS))
 
 
 def _mesh_factor(fit: Posterior) -> float:

@@ -1,8 +1,8 @@
 """A Bayes-factor test of whether the outputs fail to converge as the fidelity goes to 0.
 
 The best fit is compared with fits whose error grows without bound. A diverging fit that wins is overruled if its own
-mean levels off over the finer runs, as it does when only the coarse meshes are outside the asymptotic range. Two direct
-checks cover what the test would miss: a grid series whose steps grow, and a fidelity that is given in reverse.
+mean levels off over the finer runs, as it does when only the coarse meshes are outside the asymptotic range. A few
+levels fit some converging model whatever they hold, so there the steps between them are checked directly.
 """
 
 import logging
@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from gpy_mufi.inference.evidence import DIVERGING_ORDERS, OCCAM_WINDOW, ParameterPosterior
+from gpy_mufi.inference.evidence import DECISIVE_LOG_ODDS, DIVERGING_ORDERS, ParameterPosterior
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.term import MIXED_THRESHOLD
@@ -23,10 +23,11 @@ _NEGLIGIBLE_CHANGE = 1e-3  # relative to the outputs' spread: too small to call 
 _NEGLIGIBLE_SHARE = 0.05  # and so is this share of the change along another fidelity
 _FINER_HALF = 0.5  # of the range of log t: where a fit must level off, as coarse meshes may be unresolved
 _WHOLE_RANGE = 1.0  # of the range of log t: the trend of all runs
-_REVERSED_GROWTH = 1.2  # changes that grow by this factor with refinement are not mere irregularity
-_REVERSED_MIN_CHANGE = 0.01  # provided that they are this large, relative to the outputs' spread
+_FEW_LEVELS = 6  # with more, the Bayes factor can tell
+_BARELY_SHRINKING = 0.9  # a fit's steps from this ratio are those of a logarithm, within the fit's own error
+_VISIBLE_STEP = 0.01  # and the finest must be this large, relative to the outputs' spread
 _OSCILLATION = 2.0  # three grids that swing back by less than this factor may be merely irregular
-_DECISIVE_LOG_ODDS = 3 * OCCAM_WINDOW  # a very slow best fit counts as diverging, unless it wins by this much
+_CLEAR_LOG_ODDS = 4.0  # a smaller lead of a diverging fit does not overrule the trend of all runs
 _PROBES = 8  # a fit's changes are measured at the inputs of this many of the finest runs, to average over x
 _MANY_RUNS = 25  # with this many runs and more, the best fit follows the data whether they diverge or not
 _MANY_RUNS_PER_COLUMN = 12  # how many more, since each input and fidelity has to be resolved
@@ -39,11 +40,13 @@ def find_divergence(posterior: ParameterPosterior, modes: Evaluation) -> list[bo
     """For each fidelity, whether an error that grows without bound explains the runs better than one that decays."""
     d, m = posterior.covariance.d, posterior.covariance.m
     best = modes.theta[0]
-    if posterior.assumptions.converges or not posterior.varied.any() or _clearly_converges(posterior, best):
+    if posterior.assumptions.converges or not posterior.varied.any():
         return [False] * m
     if not d and m == 1 and _steps_grow(posterior):
         return [True]
-    diverging = [d > 0 and _is_reversed(posterior, best, j) for j in range(m)]
+    diverging = [d > 0 and _fitted_steps_grow(posterior, best, j) for j in range(m)]
+    if _clearly_converges(posterior, best):
+        return diverging
     for j, trials in _diverging_fits(posterior, modes).items():
         diverging[j] = diverging[j] or _diverges(posterior, best, j, trials)
     return diverging
@@ -52,13 +55,12 @@ def find_divergence(posterior: ParameterPosterior, modes: Evaluation) -> list[bo
 def _diverges(posterior: ParameterPosterior, best: Tensor, j: int, trials: list[tuple[float, Tensor]]) -> bool:
     """The verdict on fidelity j, from the log odds and the `theta` of each of its diverging fits."""
     largest = max(log_odds for log_odds, _ in trials)
-    if _is_nearly_logarithmic(posterior, best, j, strict=largest < -_DECISIVE_LOG_ODDS):
+    if _is_nearly_logarithmic(posterior, best, j, strict=largest < -DECISIVE_LOG_ODDS):
         logger.info("t[%d] diverges: the best fit is nearly logarithmic. Log odds of divergence %.1f", j, largest)
         return True
     for log_odds, theta in trials:
         if log_odds > 0:
-            # A slight lead does not overrule the trend of all runs.
-            shares = (_FINER_HALF,) if log_odds > OCCAM_WINDOW else (_FINER_HALF, _WHOLE_RANGE)
+            shares = (_FINER_HALF,) if log_odds > _CLEAR_LOG_ODDS else (_FINER_HALF, _WHOLE_RANGE)
             fit = posterior.predictive(theta)
             if not any(_levels_off(fit, j, share) for share in shares):
                 logger.info("t[%d] diverges: log odds of divergence %.1f", j, log_odds)
@@ -104,13 +106,11 @@ def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> dict[in
     """For each varied fidelity, a fit of each diverging order: its log odds against the best fit, and its `theta`."""
     best, layout = modes.theta[:1], posterior.layout
     trials = [(j, order) for j, varied in enumerate(posterior.varied) if varied for order in DIVERGING_ORDERS]
-    orders = best[:, posterior.orders].expm1().repeat(len(trials), 1)
+    chosen = torch.eye(posterior.covariance.m, dtype=torch.bool, device=best.device)[[j for j, _ in trials]]
     free = posterior.free.repeat(len(trials), 1)
-    for i, (j, order) in enumerate(trials):
-        orders[i, j] = order
-        free[i, posterior.orders][j] = False
+    free[:, posterior.orders] &= ~chosen
 
-    starts = posterior.with_orders(best, orders)
+    starts = posterior.with_power_law(best, chosen, best.new_tensor([[order] for _, order in trials]))
     for name in ("slow", "bend"):
         starts[:, layout[name]] = posterior.prior.at(starts)[0][:, layout[name]]
     # With lengthscales of its own, a slowly growing error would be confounded with a second part of the solution.
@@ -147,33 +147,32 @@ def _changes(fit: Posterior, j: int, share: float) -> tuple[float, float, float]
     log_levels = levels[levels > 0].log()
     offsets = log_levels - log_levels[0]
     length = torch.maximum(share * offsets[-1], offsets[:3][-1])  # at least up to the third level
-    fine, coarse = _changes_between(fit, j, log_levels[0] + length * length.new_tensor([0, 0.5, 1])).tolist()
+    fine, coarse = _steps_between(fit, j, log_levels[0] + length * length.new_tensor([0, 0.5, 1])).norm(dim=1).tolist()
     return fine, coarse, float(length)
 
 
-def _changes_between(fit: Posterior, j: int, log_sizes: Tensor) -> Tensor:
-    """The norm of a fit's change from each of these values of log t_j to the next, at the inputs of the finest runs."""
+def _steps_between(fit: Posterior, j: int, log_sizes: Tensor) -> Tensor:
+    """A fit's change from each of these values of log t_j to the next, at the inputs of the finest runs."""
     z, column = fit.runs.z, fit.covariance.d + j
     probes = z[z[:, column].argsort()[:_PROBES]].repeat(len(log_sizes), 1, 1)
     probes[..., column] = log_sizes.exp()[:, None]
-    return fit.at(probes).mean.diff(dim=0).norm(dim=1)
+    return fit.at(probes).mean.diff(dim=0)
 
 
-def _is_reversed(posterior: ParameterPosterior, best: Tensor, j: int) -> bool:
-    """Whether fidelity j seems to be given in reverse: the fit settles as it grows, and most runs have it small."""
-    t = posterior.runs.z[:, posterior.covariance.d + j]
-    # The fit is measured at levels that were run, since between them it bends towards the convergence that it expects.
-    levels = t[t > 0].unique().log()
-    if len(levels) < 3 or t.median() > (t.min() + t.max()) / 2 or (t == t.min()).sum() < (t == t.max()).sum():
+def _fitted_steps_grow(posterior: ParameterPosterior, best: Tensor, j: int) -> bool:
+    """Whether fidelity j has few levels, and each of the fit's steps between them repeats or exceeds the one before.
+
+    Steps in opposite directions are no sign of divergence, since irregular errors often give those.
+    """
+    levels = posterior.runs.z[:, posterior.covariance.d + j].unique()
+    if not 3 <= len(levels) <= _FEW_LEVELS or not levels[0] or (levels[1:] < _MIN_GRID_RATIO * levels[:-1]).any():
         return False
-    middle = levels[1:-1][(levels[1:-1] - (levels[0] + levels[-1]) / 2).abs().argmin()]
-    log_sizes = torch.stack([levels[0], middle, levels[-1]])
-    changes = _changes_between(posterior.predictive(best), j, log_sizes)
-    fine, coarse = changes / log_sizes.diff()
-    is_reversed = bool(fine > _REVERSED_GROWTH * coarse and changes[0] > _REVERSED_MIN_CHANGE)
-    if is_reversed:
-        logger.info("t[%d] diverges, as if reversed: %.3g times faster change at small t", j, fine / coarse)
-    return is_reversed
+    rates = _steps_between(posterior.predictive(best), j, levels.log()) / levels.log().diff()[:, None]
+    ratio = float(((rates[:-1] * rates[1:]).sum(1) / rates[1:].square().sum(1)).min())
+    diverges = ratio > _BARELY_SHRINKING and bool(rates[0].square().mean().sqrt() > _VISIBLE_STEP)
+    if diverges:
+        logger.info("t[%d] diverges: each step between levels is %.3g times the one before, or more", j, ratio)
+    return diverges
 
 
 def _steps_grow(posterior: ParameterPosterior) -> bool:

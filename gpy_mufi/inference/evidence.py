@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.inference.optimiser import minimise, restricted
-from gpy_mufi.kernels.fidelity import safe_log
+from gpy_mufi.kernels.fidelity import log_decay, safe_log
 from gpy_mufi.kriging.covariance import Covariance
 from gpy_mufi.kriging.likelihood import Evaluation, RestrictedLikelihood
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
@@ -23,8 +23,8 @@ INTEGER_ORDERS = {1.0: 0.24, 2.0: 0.34, 3.0: 0.04, 4.0: 0.08}
 # Prior point masses on errors that do not converge: growth nearly like 1 / t, like 1 / sqrt(t), and nearly like log t.
 DIVERGING_ORDERS = {-0.9: 0.03, -0.5: 0.03, 0.05: 0.05}
 
-OCCAM_WINDOW = 4.0  # a second mode is kept within this log evidence of the best. Beyond it, its weight is under 2%
-_MIN_MODE_DISTANCE = 3.0  # in posterior standard deviations: closer end points are the same mode
+DECISIVE_LOG_ODDS = 10.0  # far beyond the 5 that Kass and Raftery (1995) call very strong, as the model is imperfect
+
 _PRUNING_MARGIN = 5.0  # a start that will trail by this much in log density is pruned, as it could get no weight
 _DEFAULT_ORDER = 2.0  # the most common order, at which the optimiser starts
 _MIN_ORDER_TO_HALVE = 1.0  # numerical methods have error terms of order 1/2, but none lower
@@ -80,6 +80,7 @@ class ParameterPosterior:
         start: The optimiser's default start, which also holds the values of the fixed entries.
         varied: Which fidelities take more than one value. The runs say nothing about the error in the others.
         orders: Where the orders lie in `theta`.
+        forms: Where the entries lie that say which fidelities converge exponentially.
         mean_log_t: The mean logarithm of each fidelity, over the runs in which it is not 0.
         profile: Whether the variance is profiled out, in which case it has no prior.
     """
@@ -90,6 +91,7 @@ class ParameterPosterior:
         self.likelihood = RestrictedLikelihood(covariance, runs)
         self.prior = Prior(covariance, runs.y)
         self.orders = self.layout["order"] if covariance.m else slice(0, 0)
+        self.forms = self.layout["exponential"] if covariance.m else slice(0, 0)
         t = runs.z[:, covariance.d :]
         self.varied = t.amax(0) > t.amin(0) * (1 + 1e-9)
         self.mean_log_t = (safe_log(t) * (t > 0)).sum(0) / (t > 0).sum(0).clamp_min(1)
@@ -107,6 +109,9 @@ class ParameterPosterior:
         flags: dict[str, Tensor | bool] = dict.fromkeys(self.layout.names_per("fidelity"), self.varied)
         flags["order"] = self.varied & (self.assumptions.order == 0)
         flags["slow"] = self.varied & ~no_slow_term
+        flags["exponential"] = False  # it is 0 or 1, and a start keeps its own
+        is_ordered = [i not in self.covariance.spec.categories for i in range(self.covariance.d)]
+        flags["tilt"] = self.varied.new_tensor(is_ordered) & self.varied.any()
         flags["variance"] = has_inputs
         flags["nugget"] = has_inputs or self.assumptions.noisy
         return self.layout.vector(flags, self.runs.y, default=1.0).bool()
@@ -141,35 +146,46 @@ class ParameterPosterior:
         return minimise(self, starts, free, self.prior.bounds, tolerance, max_steps, margin, incumbent)
 
     def modes(self, starts: Tensor, max_steps: int, incumbent: float = math.inf) -> Evaluation:
-        """The best one or two distinct posterior modes that the starts lead to."""
+        """The `distinct` posterior modes that the starts lead to."""
+        forms = starts[:, self.forms] * self.free[self.orders]
         starts = torch.where(self.free, starts, self.start)
+        starts[:, self.forms] = forms
         ends = self.optimise(starts, self.free, max_steps, incumbent=incumbent)
         log_nuggets = starts[:, self.layout["nugget"]]
         while not ends.loss.isfinite().any() and log_nuggets.min() < 0:
             log_nuggets += _LOG_NUGGET_STEP
             ends = self.optimise(starts, self.free, max_steps, incumbent=incumbent)
+        return self.distinct(ends)
+
+    def distinct(self, ends: Evaluation) -> Evaluation:
+        """The most probable end point and, if there is one, the most probable of the other form of convergence."""
         ends = ends.select(ends.loss.isfinite())
         if not len(ends.loss):
             raise ValueError("The runs' covariance is singular at every start. Check the outputs for extreme values.")
         evidence, ranking = self.log_evidence(ends).sort(descending=True, stable=True)
         logger.debug("Optimised on %d runs. Log evidence from each start: %s", len(self.runs.y), evidence.tolist())
         ends = ends.select(ranking)
-        offsets = (ends.theta - ends.theta[0]) * self.free
-        distinct = ((offsets @ ends.curvature[0]) * offsets).sum(-1) > _MIN_MODE_DISTANCE**2
-        second = (distinct & (evidence > evidence[0] - OCCAM_WINDOW)).nonzero()[:1, 0]
-        return ends.select(torch.cat([second.new_zeros(1), second]))
+        is_exponential = ends.theta[:, self.forms].any(-1)
+        rival = (is_exponential != is_exponential[0]).nonzero()[:1, 0]
+        return ends.select(torch.cat([rival.new_zeros(1), rival]))
 
     def with_orders(self, theta: Tensor, orders: Tensor) -> Tensor:
         """`theta` with each of `b x m` other orders, rescaled so that the error keeps its gradient at `mean_log_t`."""
         theta = theta.expand(len(orders), -1).clone()
         old = theta[:, self.orders].expm1()
-        log_factor = (old - orders) * self.mean_log_t + (old / orders).abs().log()
+        log_factor = (old - orders) * log_decay(self.mean_log_t, theta[:, self.forms]) + (old / orders).abs().log()
         theta[:, self.layout["smooth_scale"]] += 2 * log_factor
         for part in self.covariance.parts:
             if part.proportional:
                 theta[:, self.layout[part.ratio]] *= log_factor.exp() * (old * orders).sign()
         theta[:, self.orders] = orders.log1p()
         return theta
+
+    def with_power_law(self, theta: Tensor, chosen: Tensor, orders: Tensor | float) -> Tensor:
+        """`b` copies of `theta`, whose fidelities under the `b x m` mask `chosen` have power laws of these orders."""
+        theta = theta.expand(len(chosen), -1).clone()
+        theta[:, self.forms] *= ~chosen
+        return self.with_orders(theta, torch.where(chosen, orders, theta[:, self.orders].expm1()))
 
     def log_evidence(self, modes: Evaluation, free: Tensor | None = None) -> Tensor:
         """Laplace's approximation at each mode, up to a constant. It conditions on the orders that are not `free`."""

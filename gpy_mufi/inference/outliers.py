@@ -17,7 +17,7 @@ from gpy_mufi.inference.search import StructureSearch
 from gpy_mufi.inference.structure import Fit, FitState
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.process import Process
-from gpy_mufi.kriging.runs import Runs, spans_decades, standardisation
+from gpy_mufi.kriging.runs import NEAR_INPUTS, Runs, spans_decades, standardisation
 
 logger = logging.getLogger(__name__)
 
@@ -45,10 +45,8 @@ _LOG_PRIOR_ODDS = 6.0  # against each outlier. High, since kinks and irregular m
 _REPEAT_DISCOUNT = 2.0  # off those log odds, for a solver that has already produced one outlier
 _OUTLIER_SCALE = 0.03  # relative to the outputs' spread: the density of residuals is flat below this
 _LOG_OUTLIER_RANGE = math.log(1e4)  # the range of sizes over which that density is normalised
-_SEARCH_GAIN = 3.0  # in log odds: what a full search may add to a trial fit
 
 # Corroboration.
-_NEAR_INPUTS = 0.03  # in widths of the box: close enough to lie on one narrow feature
 _NEAR_LOG_SIZES = 0.25  # the same without inputs, in the logarithm of the fidelities
 _AGREEMENT = 0.5  # two residuals of one sign agree if the smaller is at least this share of the larger
 
@@ -93,6 +91,13 @@ class RobustFit:
         state = best.state._replace(outlier_values=y[best.outlier_mask].tolist())
         logger.info("Final fit: %s. Outliers: %s. Diverging: %s", best.fit, state.outlier_values, state.diverging)
         return best._replace(state=state)
+
+    def plausible_residuals(self, screened: ScreenedFit) -> Tensor:
+        """Each outlier's residual in the fit's units, or 0 if it is too large to be a feature of the solution."""
+        if not screened.outlier_mask.any():
+            return self.runs.y[:0]
+        residuals, _ = self._deleted_residuals(screened, screened.outlier_mask)
+        return residuals * (residuals.abs() < _GROSS_RATIO)
 
     def _standardised(self, rows: Tensor, offset: Tensor, scale: Tensor) -> Runs:
         return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2).select(rows)
@@ -175,7 +180,7 @@ class RobustFit:
             outputs = self.runs.y[suspects].tolist()
             log_odds = self._log_odds(trial, best, suspects)
             logger.debug("Trial without outputs %s: log odds %.1f that they are outliers", outputs, log_odds)
-            if log_odds > -_SEARCH_GAIN:
+            if log_odds > 0:
                 searched = min(best.state.searched, len(trial.fit.posterior.runs.y)) if warm else 0
                 state = best.state._replace(modes=trial.fit.modes.theta.tolist(), searched=searched)
                 candidate = self._full_fit(trial.outlier_mask, state)
@@ -229,7 +234,7 @@ def _corroborated(suspects: Runs, residuals: Tensor, d: int) -> Tensor:
     because a solver can blow up twice in one place.
     """
     points = suspects.z[:, :d] if d else suspects.z.clamp_min(1e-300).log()
-    near = torch.cdist(points, points, p=math.inf) <= (_NEAR_INPUTS if d else _NEAR_LOG_SIZES)
+    near = torch.cdist(points, points, p=math.inf) <= (NEAR_INPUTS if d else _NEAR_LOG_SIZES)
     ratios = residuals[:, None] / residuals
     similar = (ratios > _AGREEMENT) & (ratios < 1 / _AGREEMENT) & (suspects.y[:, None] != suspects.y)
     return (near & similar).any(1) & (residuals.abs() < _GROSS_RATIO)

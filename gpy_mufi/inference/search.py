@@ -1,7 +1,7 @@
-"""Model selection: a greedy forward search over kernel families and additive parts, by Laplace evidence.
+"""Model selection: a greedy forward search over additive parts, kernel families and forms of convergence.
 
-Each structure's hyperparameters are fitted by multi-start maximum a posteriori estimation. Many runs are thinned for
-the comparisons, and the winner is then refitted to all of them.
+Each structure's hyperparameters are fitted by multi-start maximum a posteriori estimation, and the structures are
+compared by their Laplace evidence. Many runs are thinned for that, and the winner is then refitted to all of them.
 """
 
 import logging
@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.inference.divergence import find_divergence
-from gpy_mufi.inference.evidence import Assumptions, ParameterPosterior
+from gpy_mufi.inference.evidence import DECISIVE_LOG_ODDS, Assumptions, ParameterPosterior
 from gpy_mufi.inference.structure import Fit, FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
+from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.runs import Runs
 from gpy_mufi.kriging.term import ORDER
@@ -26,19 +27,15 @@ _START_RUNS = 50  # to compare the starts
 _START_RUNS_PER_COLUMN = 5  # and this many more for each input and fidelity
 _PART_RUNS = 150  # to compare the numbers of parts
 _FAMILY_RUNS = 400  # to compare the families
-_SECOND_MODE_RUNS = 150  # with more runs than this, the second mode seldom overtakes the first
 _WARM_GROWTH = 1.25  # a warm start keeps its structure until the runs have grown by this factor
 
 _FAMILY_PENALTY = 2.5  # the log evidence that each rougher family must gain, since exact solutions are mostly smooth
 _PART_PENALTY = 1.0  # the log evidence that each further part must gain, since it makes every later step slower
-_DECISIVE_GAIN = 10.0  # parts that gain this much are not merely imitating a rough family, and another part is tried
 _MAX_PARTS = 3  # each adds a kernel to every evaluation of the model and the criterion
 _RUNS_PER_PARAMETER = 4  # the runs that a part needs for each of its d + 1 parameters
 
 # The kinds of error from which the optimiser starts. `Parameter.starts` has each parameter's offset in each.
 _STARTS = ("smooth", "rough", "first order", "fourth order", "mixed orders")
-_LENGTHSCALE_SHIFT = 0.7  # in its logarithm: a rougher family fits the same function with about twice the lengthscale
-_LOW_ORDER_SHIFT = 0.5  # in log(1 + order) below the default start. Too smooth a kernel makes orders look that low
 _CONFOUNDED_ORDER = math.log1p(0.9)  # an error that absorbs a part of the solution has a lower order than this
 _ROUGH_SCALE_SHIFT = 2.0  # off the rough error's log scale, which no longer absorbs the new part
 _LARGE_NUGGET = 0.01  # a standard deviation, relative to the outputs' spread, that may hide a peak such as a resonance
@@ -64,12 +61,13 @@ class StructureSearch:
         simplest = self._simplest_fit(subset.thinned(_PART_RUNS))
         additive = self._select_parts(simplest)
         fits = [self._refit(additive, subset)]
-        if additive.log_evidence < simplest.log_evidence + _DECISIVE_GAIN:
+        # Parts that win decisively are not merely imitating a rough family.
+        if additive.log_evidence < simplest.log_evidence + DECISIVE_LOG_ODDS:
             fits.append(self._select_family(fits[0] if additive is simplest else self._refit(simplest, subset)))
         if earlier is not None:
             incumbent = min(fit.loss for fit in fits)
             fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, incumbent))
-        fit = max(fits, key=_log_posterior)
+        fit = _compare_forms(max(fits, key=_log_posterior))
         logger.info("Selected: %s", fit)
         diverging = find_divergence(fit.posterior, fit.modes)
         if subset is not runs:
@@ -81,7 +79,9 @@ class StructureSearch:
         """The earlier state, or None if it belongs to another kind of model."""
         if earlier is None or earlier.family not in self.families or (earlier.proportional and not self.spec.m):
             return None
-        return earlier if len(earlier.modes[0]) == earlier.structure.covariance(self.spec).layout.size else None
+        covariance = earlier.structure.covariance(self.spec)
+        modes = covariance.padded(torch.tensor(earlier.modes, dtype=torch.float64))
+        return earlier._replace(modes=modes.tolist()) if modes.shape[1] == covariance.layout.size else None
 
     def is_warm(self, earlier: FitState | None, n: int) -> bool:
         """Whether an earlier state can be updated to `n` runs without a new search."""
@@ -111,7 +111,7 @@ class StructureSearch:
         """The same structure on more runs, started from the fit's modes."""
         if fit.posterior.runs is runs:
             return fit
-        return self.optimise(fit.structure, runs, _modes_to_keep(fit, runs), max_steps=12)
+        return self.optimise(fit.structure, runs, fit.modes.theta, max_steps=12)
 
     def _select_family(self, fit: Fit) -> Fit:
         """Move to the next rougher family for as long as that is more probable."""
@@ -119,7 +119,7 @@ class StructureSearch:
             return fit
         for family in self.families[1:]:
             structure, runs = fit.structure._replace(family=family), fit.posterior.runs
-            candidate = self.optimise(structure, runs, _rougher_starts(fit), 15, incumbent=fit.loss - _FAMILY_PENALTY)
+            candidate = self.optimise(structure, runs, fit.modes.theta, 15, incumbent=fit.loss - _FAMILY_PENALTY)
             if not _accept(candidate, fit, min_log_odds=0.0):
                 break
             fit = candidate
@@ -139,12 +139,38 @@ class StructureSearch:
             posterior = self._posterior(structure, runs)
             starts = _new_part_starts(fit, posterior, large_nugget)
             candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, incumbent=fit.loss))
-            if not _accept(candidate, fit, min_log_odds=0.0 if expected else _DECISIVE_GAIN):
+            if not _accept(candidate, fit, min_log_odds=0.0 if expected else DECISIVE_LOG_ODDS):
                 break
-            if _log_posterior(candidate) < _log_posterior(fit) + _DECISIVE_GAIN:
+            if _log_posterior(candidate) < _log_posterior(fit) + DECISIVE_LOG_ODDS:
                 return candidate
             fit = candidate
         return fit
+
+
+def _compare_forms(fit: Fit) -> Fit:
+    """The fit with a mode of another form of convergence, which comes first if it is more probable.
+
+    The forms are a power law in all fidelities, and an exponential in any one of them or in all. Given orders stay.
+    """
+    posterior, theta = fit.posterior, fit.modes.theta
+    learned = posterior.free[posterior.orders].to(theta)
+    if not learned.any():
+        return fit
+    forms = torch.cat([learned.diag(), torch.stack([0 * learned, learned])]).unique(dim=0)
+    untried = forms[~(forms[:, None] == theta[:, posterior.forms]).all(-1).any(-1)]
+    if not len(untried):
+        return fit
+    # The errors start afresh, since under the wrong form they have bent to make up for it.
+    starts, layout = posterior.start.repeat(len(untried), 1), posterior.layout
+    starts[:, posterior.forms] = untried
+    for name in ("variance", "nugget", *posterior.covariance.shared):
+        starts[:, layout[name]] = theta[0, layout[name]]
+    rivals = posterior.optimise(starts, posterior.free, max_steps=20, incumbent=fit.loss)
+    modes = posterior.distinct(Evaluation(*map(torch.cat, zip(fit.modes, rivals, strict=True))))
+    if logger.isEnabledFor(logging.INFO):
+        forms, evidence = modes.theta[:, posterior.forms].bool().tolist(), posterior.log_evidence(modes).tolist()
+        logger.info("Which fidelities converge exponentially: %s, with log evidence %s", forms, evidence)
+    return fit._replace(modes=modes)
 
 
 def _accept(candidate: Fit, fit: Fit, min_log_odds: float) -> bool:
@@ -160,11 +186,6 @@ def _log_posterior(fit: Fit) -> float:
     """The structure's log posterior probability, up to a constant: its log evidence plus its log prior."""
     family, parts, _ = fit.structure
     return fit.log_evidence - _FAMILY_PENALTY * FAMILIES.index(family) - _PART_PENALTY * parts
-
-
-def _modes_to_keep(fit: Fit, runs: Runs) -> Tensor:
-    """The fit's modes to optimise again on these runs."""
-    return fit.modes.theta[: 2 if len(runs.y) <= _SECOND_MODE_RUNS else 1]
 
 
 def _has_narrow_error(fit: Fit) -> bool:
@@ -191,16 +212,6 @@ def _initial_starts(posterior: ParameterPosterior) -> Tensor:
     if m > 1:
         starts += [start("smooth", row * ORDER.starts["first order"]) for row in torch.eye(m).to(posterior.start)]
     return torch.stack(starts)
-
-
-def _rougher_starts(fit: Fit) -> Tensor:
-    """Starts for the next rougher family, from the modes of this one."""
-    posterior = fit.posterior
-    theta = _modes_to_keep(fit, posterior.runs)
-    if ((posterior.start - theta[0])[posterior.orders] > _LOW_ORDER_SHIFT).any():
-        theta = torch.cat([theta[:1], _initial_starts(posterior)[:1]])
-    shifts = dict.fromkeys(posterior.layout.names_per("input"), _LENGTHSCALE_SHIFT)
-    return theta + posterior.layout.vector(shifts, theta)
 
 
 def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool) -> Tensor:

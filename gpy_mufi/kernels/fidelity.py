@@ -1,5 +1,6 @@
 """The covariance of the discretisation error between fidelities. Every kernel here vanishes at t = 0."""
 
+import math
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any
@@ -13,11 +14,22 @@ Numbers = float | Sequence[float] | Tensor
 # Fidelities within this relative distance are one level. For small gamma the kernel tells apart even adjacent floats.
 SAME_LEVEL = 1e-13
 LOG_ZERO = -1e4  # a finite value in place of log 0, far below any other logarithm here
+_LOG_UNDERFLOW = -math.log(690)  # below this log t, exp(-1/t) is 1e-300, like `safe_log`'s smallest number
 
 
 def safe_log(t: Tensor) -> Tensor:
     """`log t`, but finite and with a zero gradient at t = 0."""
     return t.clamp_min(1e-300).log()
+
+
+def log_decay(log_t: Tensor, exponential: Tensor) -> Tensor:
+    """The logarithm of an error of order 1: `log t` for a power law, and `1 − 1/t` where `exponential` is not 0.
+
+    The two agree to first order at t = 1, so an exponential error's order is its local order there.
+    """
+    if not exponential.any():
+        return log_t
+    return torch.where(exponential > 0, -log_t.clamp_min(_LOG_UNDERFLOW).neg().expm1(), log_t)
 
 
 def sum_last(parts: Tensor) -> Tensor:

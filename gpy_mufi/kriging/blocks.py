@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.kernels.correlation import MATERN, MAX_DECAY, MIN_CORRELATION, distances, polynomial
-from gpy_mufi.kernels.fidelity import LOG_ZERO, SAME_LEVEL, safe_log
+from gpy_mufi.kernels.fidelity import LOG_ZERO, SAME_LEVEL, log_decay, safe_log
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 
 _BLOCK_ENTRIES = 24_000  # a dozen such blocks fit a second-level cache
@@ -24,7 +24,7 @@ class Derivative(NamedTuple):
     """A block's derivatives with respect to the entries of parameter `name` in `theta`: `parts * common * scale`.
 
     The factors are kept apart to save passes over memory. `common` is the same for all of the parameter's entries, and
-    `scale` is the same over the whole block.
+    `scale` is the same over the whole block. `parts` has no batch axis if it is the same for all `b` vectors.
     """
 
     name: str
@@ -47,12 +47,14 @@ class Block:
     Attributes:
         rows: Which rows it holds.
         log_t: The log fidelities of each column's run, `1 x m x 1 x columns`.
+        offsets: Its inputs relative to the centre of the box, `1 x d x 1 x columns`.
     """
 
     def __init__(self, spec: KernelSpec, z: Tensor, rows: slice, cache_distances: bool) -> None:
         self.spec, self.rows = spec, rows
         self._z = z[: rows.stop]
         self.log_t = safe_log(self._z[:, spec.d :]).T.contiguous()[None, :, None, :]
+        self.offsets = Rows(spec, self._z).offsets.T.contiguous()[None, :, None, :]
         self._distances: Tensor | None = None
         if cache_distances:
             self._distances = self.distances()
@@ -69,12 +71,26 @@ class Block:
         return distances("gaussian", t[self.rows], t).sum(0)
 
     @cached_property
-    def log_t_gaps(self) -> tuple[Tensor, Tensor]:
-        """`|log t − log t'|` and `log max(t, t')`. Where the levels are equal, these are 1 and `LOG_ZERO`."""
-        row_log_t = self.for_rows(self.log_t)
-        gap = (row_log_t - self.log_t).abs()
+    def offset_sums(self) -> Tensor:
+        """The row's `offsets` plus the column's, `d x rows x columns`."""
+        return self.outer_sum(self.offsets)[0]
+
+    def log_stretch(self, tilt: Tensor) -> Tensor:
+        """`tilt · offsets` for each column's run."""
+        return (self.offsets * tilt).sum(1, keepdim=True)
+
+    def level_gaps(self, exponential: Tensor) -> tuple[Tensor, Tensor]:
+        """`|u − u'|` and `max(u, u')`, where `u` is `log_decay`. For equal levels they are 1 and `LOG_ZERO`."""
+        return self._gaps(log_decay(self.log_t, exponential)) if exponential.any() else self._power_law_gaps
+
+    @cached_property
+    def _power_law_gaps(self) -> tuple[Tensor, Tensor]:
+        return self._gaps(self.log_t)
+
+    def _gaps(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        gap = (self.for_rows(u) - u).abs()
         same = gap < SAME_LEVEL
-        return gap.masked_fill_(same, 1.0), torch.maximum(row_log_t, self.log_t).masked_fill_(same, LOG_ZERO)
+        return gap.masked_fill_(same, 1.0), torch.maximum(self.for_rows(u), u).masked_fill_(same, LOG_ZERO)
 
     def for_rows(self, per_column: Tensor) -> Tensor:
         """Take a value for each column's run, and return the value for each row's run."""

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import partial
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import Layout, Parameter, Values
@@ -48,6 +49,12 @@ class Covariance:
     def has_closed_form(self) -> bool:
         """Whether the exact solution consists only of kernels whose integrals are known."""
         return all(term.is_error or isinstance(term, Solution) for term in self.terms)
+
+    def padded(self, theta: Tensor) -> Tensor:
+        """Vectors of the recommended model in this layout. Up to release 0.2.0 they ended before `exponential`."""
+        if "exponential" not in self.layout or theta.shape[-1] != self.layout["exponential"].start:
+            return theta
+        return pad(theta, (0, self.layout.size - theta.shape[-1]))
 
     def rows(self, z: Tensor) -> Rows:
         """A batch of `c x n x (d + m)` scaled rows, ready to be paired."""

@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gpy_mufi.kriging.blocks import LazyDerivatives, lower_triangle
+from gpy_mufi.kriging.blocks import Derivative, LazyDerivatives, lower_triangle
 from gpy_mufi.kriging.covariance import Covariance
 from gpy_mufi.kriging.factorisation import Kriging
 from gpy_mufi.kriging.parameters import Values
@@ -44,7 +45,6 @@ class RestrictedLikelihood:
         self.degrees_of_freedom = len(runs.y) - runs.basis.shape[-1]
         self.noisy = bool(runs.noise.any())
         self.blocks = lower_triangle(covariance.spec, runs.z)
-        self._indices: Tensor | None = None  # the entry of `theta` to which each of the terms' derivatives belongs
 
     def __call__(self, theta: Tensor, profile: bool = True, with_curvature: bool = True) -> Evaluation:
         """Evaluate `b x k` vectors. With `profile`, and no known noise, the variance is replaced by its estimate."""
@@ -113,7 +113,6 @@ class RestrictedLikelihood:
         traces, products = weights.new_zeros(()), None
         for block in reversed(self.blocks):
             derivatives = [derivative for compute in lazy_derivatives.pop() for derivative in compute()]
-            sizes = [layout.sizes[derivative.name] for derivative in derivatives]
             rows = block.rows
             block_weights = weights[:, None, rows, : rows.stop].clone(memory_format=torch.contiguous_format)
             block_weights[..., : rows.start] *= 2  # to count the same entries above the diagonal
@@ -122,22 +121,21 @@ class RestrictedLikelihood:
                 weighted = {common: (block_weights * common).view(b, -1, 1) for common in commons}
                 traces = traces + torch.cat([d.parts.flatten(-2) @ weighted[d.common] for d in derivatives], 1)
                 continue
-            stack = weights.new_empty(b, sum(sizes), *block_weights.shape[2:])
-            for derivative, out in zip(derivatives, stack.split(sizes, 1), strict=True):
-                torch.mul(derivative.parts, derivative.common, out=out)
-            traces = traces + stack.flatten(2) @ block_weights.view(b, -1, 1)
-            if products is None:
-                products = weights.new_zeros(b, sum(sizes), n)
-            products[:, :, rows] += (alpha[:, None, : rows.stop] @ stack.flatten(1, 2).mT).view(stack.shape[:3])
-            if rows.start:
-                products[:, :, : rows.start] += (alpha[:, None, None, rows] @ stack)[:, :, 0, : rows.start]
+            # Derivatives that have the same `parts` for the whole batch are contracted with them together.
+            groups: dict[Tensor | None, list[Derivative]] = {}
+            for derivative in derivatives:
+                groups.setdefault(derivative.parts if derivative.parts.dim() == 3 else None, []).append(derivative)
+            derivatives = [derivative for group in groups.values() for derivative in group]
+            results = [_contract_block(group, parts, block_weights, alpha, rows) for parts, group in groups.items()]
+            block_traces, block_products = (torch.cat(part, 1) for part in zip(*results, strict=True))
+            traces = traces + block_traces
+            products = pad(block_products, (0, n - rows.stop)) + (0.0 if products is None else products)
 
         # All blocks have the same names and scales. Several terms may add to one parameter's derivative.
         ones = weights.new_ones(b, layout.size, 1)
         scale = torch.cat([ones[:, layout[d.name]] if d.scale is None else d.scale[..., 0] for d in derivatives], 1)
-        if self._indices is None:
-            self._indices = torch.cat([torch.arange(layout.size)[layout[d.name]] for d in derivatives])
-        indices = self._indices.to(weights.device)
+        entries = range(layout.size)
+        indices = torch.tensor([i for d in derivatives for i in entries[layout[d.name]]], device=weights.device)
 
         def in_theta_order(rows: Tensor) -> Tensor:
             return rows.new_zeros(b, layout.size, rows.shape[-1]).index_add_(1, indices, rows * scale)
@@ -147,6 +145,30 @@ class RestrictedLikelihood:
     def differentiable_loss(self, theta: Tensor) -> Tensor:
         """The loss at `b x k` vectors, for which autograd uses the analytic gradient."""
         return _Loss.apply(theta, self)
+
+
+def _contract_block(
+    derivatives: list[Derivative], parts: Tensor | None, weights: Tensor, alpha: Tensor, rows: slice
+) -> tuple[Tensor, Tensor]:
+    """One block's share of the `b x k x 1` traces, and of the `b x k x columns` products.
+
+    If the derivatives have the same `parts`, these are multiplied in last, so that the derivatives are never formed.
+    """
+    b, start = len(weights), rows.start
+    of_columns, of_rows = alpha[:, None, None, : rows.stop], alpha[:, None, rows, None]
+    if parts is None:
+        stack = torch.cat([(d.parts * d.common).expand(b, -1, -1, -1) for d in derivatives], 1)
+        traces = stack.flatten(2) @ weights.view(b, -1, 1)
+        products = (of_columns[:, 0] @ stack.flatten(1, 2).mT).view(stack.shape[:3])
+        mirrored = (of_rows.mT @ stack)[:, :, 0, :start] if start else None
+    else:
+        stack = torch.cat([d.common.expand_as(weights) for d in derivatives], 1)
+        traces = ((stack * weights).flatten(2) @ parts.flatten(1).T).view(b, -1, 1)
+        products = torch.einsum("bgrc,krc->bgkr", stack * of_columns, parts).flatten(1, 2)
+        mirrored = None
+        if start:
+            mirrored = torch.einsum("bgrc,krc->bgkc", stack[..., :start] * of_rows, parts[..., :start]).flatten(1, 2)
+    return traces, products if mirrored is None else torch.cat([mirrored, products], -1)
 
 
 class _Loss(torch.autograd.Function):

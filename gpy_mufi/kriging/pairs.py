@@ -46,6 +46,11 @@ class Rows:
         return not (self.t.requires_grad or self.t.any())
 
     @cached_property
+    def offsets(self) -> Tensor:
+        """The inputs relative to the centre of the box. Beyond the box, they are those of its nearest point."""
+        return self.x.clamp(0, 1) - 0.5
+
+    @cached_property
     def levels(self) -> tuple[Tensor, Tensor | None]:
         """The distinct fidelities and each row's index among them. If rows are not grouped, all of `t` and None."""
         t = self.t

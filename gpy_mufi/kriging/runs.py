@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 LEAST_REFINEMENT = 1.24  # fidelities within this factor of each other may all be the same mesh
+SAME_MESH = 1.05  # a size this much larger is still as fine, since a mesher does not hit the same size twice
+NEAR_INPUTS = 0.03  # in widths of the box: close enough to lie on one narrow feature
 _LOG_SCALE_RATIO = 100.0  # of the last decile to the first. Deciles, so that no single outlier can produce it
 _MIN_THINNING = 1.2  # reducing the runs by less than this factor saves too little
 

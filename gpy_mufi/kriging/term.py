@@ -11,10 +11,11 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpy_mufi.kernels.correlation import MAX_DECAY
-from gpy_mufi.kernels.fidelity import lifted_brownian, lifted_brownian_variance, safe_log, sum_last
+from gpy_mufi.kernels.fidelity import lifted_brownian, lifted_brownian_variance, log_decay, safe_log, sum_last
 from gpy_mufi.kriging.blocks import Block, Derivative, LazyDerivatives, sum_entries
-from gpy_mufi.kriging.pairs import KernelSpec, Pairs
+from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import IDENTITY, LENGTHSCALE_BOUNDS, LOG1P, LOGIT, Parameter, Values
+from gpy_mufi.kriging.runs import SAME_MESH
 
 # The relative error on the coarsest mesh. Its prior is centred at 0 for the first part, and at the first part's value
 # for the others. It stays above -1, where a run would contain nothing of the solution.
@@ -36,6 +37,12 @@ ORDER = Parameter("fidelity", math.log(2.9), 0.36, _ORDER_BOUNDS, link=LOG1P, st
 _SLOW = Parameter("fidelity", -4.5, 1.5, (-30.0, 5.0), starts={"mixed orders": 4.5})
 _MIXED_LOG_ODDS = math.log((1 - 0.3) / 0.3)  # against mixed orders, which are expected of three solvers in ten
 MIXED_THRESHOLD = _SLOW.centre / 2 - _MIXED_LOG_ODDS * _SLOW.width**2 / _SLOW.centre  # where the densities are equal
+
+_EXPONENTIAL_LOG_ODDS = math.log((1 - 0.3) / 0.3)  # against an error that falls exponentially over the range run
+_EXPONENTIAL_BEND_SHIFT = 1.0  # on the prior mean of log `bend`: such an error mostly has a power of t as a factor
+# The log of the factor by which one side of the box needs a finer mesh than the other. Beyond the bounds the fit can
+# take a narrow peak of the solution for an error, and predict the smooth rest with absurd confidence.
+_TILT = Parameter("input", 0.0, 0.3, (-1.2, 1.2), link=IDENTITY)
 
 _DIVERGING_SLOW_SHIFT = 10.0  # off the prior mean of log `slow`: a diverging error has no half-order term
 _DIVERGING_BEND_SHIFT = 2.0  # off the prior mean of log `bend`: a diverging error is close to a pure power law
@@ -115,7 +122,7 @@ class Solution(Term):
         share = values[self.share] if self.part else t.new_ones(1, 1)
         if not self.proportional:
             return share.expand(-1, len(t))
-        return share * _gain(t, values[self.ratio][:, None], values["order"][:, None])
+        return share * _gain(t, values[self.ratio][:, None], values["order"][:, None], values["exponential"][:, None])
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
         value = pairs.correlation(values[self.lengthscale])
@@ -123,8 +130,8 @@ class Solution(Term):
             value = value * values[self.share][..., None, None]
         if not self.proportional:
             return value
-        ratio, order = values[self.ratio][:, None, None], values["order"][:, None, None]
-        return value * _gain(pairs.first.t, ratio, order)[..., None] * _gain(pairs.second.t, ratio, order)[..., None, :]
+        parameters = [values[name][:, None, None] for name in (self.ratio, "order", "exponential")]
+        return value * _gain(pairs.first.t, *parameters)[..., None] * _gain(pairs.second.t, *parameters)[..., None, :]
 
     def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, LazyDerivatives]:
         lengthscale = values[self.lengthscale]
@@ -132,7 +139,8 @@ class Solution(Term):
         if self.part:
             exact.mul_(values[self.share])
         if self.proportional:
-            powers = torch.exp(values["order"] * block.log_t)
+            u = log_decay(block.log_t, values["exponential"])
+            powers = torch.exp(values["order"] * u)
             gain = 1 + sum_entries(values[self.ratio] * powers)
             gains = block.for_rows(gain) * gain
             value = exact * gains
@@ -145,7 +153,7 @@ class Solution(Term):
             if self.proportional:
                 order_scale = values[self.ratio] * (1 + values["order"])
                 result.append(Derivative(self.ratio, product_rule(powers), exact))
-                result.append(Derivative("order", product_rule(powers * block.log_t), exact, order_scale))
+                result.append(Derivative("order", product_rule(powers * u), exact, order_scale))
             if self.part:
                 result.append(Derivative(self.share, gains if self.proportional else torch.ones_like(exact), exact))
             return result
@@ -153,14 +161,20 @@ class Solution(Term):
         return value, derivatives
 
 
-def _gain(t: Tensor, ratio: Tensor, order: Tensor) -> Tensor:
-    return 1 + sum_last(ratio * torch.exp(order * safe_log(t)) * (t > 0))
+def _gain(t: Tensor, ratio: Tensor, order: Tensor, exponential: Tensor) -> Tensor:
+    return 1 + sum_last(ratio * torch.exp(order * log_decay(safe_log(t), exponential)) * (t > 0))
+
+
+def _log_stretch(values: Values, rows: Rows) -> Tensor:
+    """The log of the factor by which a mesh is in effect coarser at each row's inputs, `b x c x n x 1`."""
+    return rows.offsets @ values["tilt"][:, None, :, None]
 
 
 class RoughError(Term):
     """The paper's error term, `R(x, x'; error_lengthscale) · K(t, t'; error_scale, error_order, gamma)`.
 
     `K` is the lifted Brownian kernel. The recommended model uses this term for irregular errors, such as remeshing's.
+    There it has the form of convergence of `SmoothError`, and its size is in proportion to that term's stretch.
     """
 
     def __init__(self, spec: KernelSpec) -> None:
@@ -179,43 +193,57 @@ class RoughError(Term):
         }
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        def kernel(t1: Tensor, t2: Tensor, *parameters: Tensor) -> Tensor:
+        def kernel(t1: Tensor, t2: Tensor, exponential: Tensor, *parameters: Tensor) -> Tensor:
+            if exponential.any():
+                t1, t2 = (log_decay(safe_log(t), exponential).exp() * (t > 0) for t in (t1, t2))
             if pairs.on_diagonal:
                 return lifted_brownian_variance(t1, *parameters)
             return lifted_brownian(t1, t2, *parameters)
 
-        over_t = pairs.along(kernel, values["error_scale"], values["error_order"], values["gamma"])
-        return pairs.correlation(values["error_lengthscale"]) * over_t
+        exponential = values.get("exponential", torch.zeros_like(values["gamma"]))
+        over_t = pairs.along(kernel, exponential, values["error_scale"], values["error_order"], values["gamma"])
+        value = pairs.correlation(values["error_lengthscale"]) * over_t
+        if "tilt" not in values:
+            return value
+        first, second = (_log_stretch(values, rows).exp() for rows in (pairs.first, pairs.second))
+        return value * first * second.mT
 
     def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, LazyDerivatives]:
         """`K` is `variance(t) + variance(t') − increment(t, t')`, where each is half a variance and is a `_norm`."""
         gamma, order = values["gamma"], values["error_order"]
-        gap, log_coarser = block.log_t_gaps
+        exponential = values.get("exponential", torch.zeros_like(gamma))
+        u, (gap, log_coarser) = log_decay(block.log_t, exponential), block.level_gaps(exponential)
         log_scale = (values["error_scale"] / 2).log()
-        variance, variance_by_logs, variance_by_gamma = _norm(torch.addcmul(log_scale, 2 * order, block.log_t), gamma)
+        variance, variance_by_logs, variance_by_gamma = _norm(torch.addcmul(log_scale, 2 * order, u), gamma)
         ratio = (gap * (-order / gamma)).clamp_min_(-MAX_DECAY).exp_()  # the finer run's s over the coarser run's
         log_complement = ratio.neg().log1p_()
         logs = torch.addcmul(log_scale, 2 * order, log_coarser).addcmul_(2 * gamma, log_complement)
         increment, increment_by_logs, increment_by_gamma = _norm(logs.clamp_min_(-MAX_DECAY), gamma)
         over_t = block.outer_sum(variance).sub_(increment)
         over_x = block.correlation(values["error_lengthscale"])
+        if "tilt" in values:
+            amplitude = block.log_stretch(values["tilt"]).exp()
+            over_x.mul_(amplitude).mul_(block.for_rows(amplitude))
         value = over_t * over_x
 
         def derivatives() -> list[Derivative]:
             by_exponent = ratio.div_(1 - ratio).mul_(gap)  # of log_complement, with respect to order / gamma
             by_gamma = sum_entries(log_complement.addcmul_(-order / gamma, by_exponent).mul_(increment_by_logs))
-            by_order = block.outer_sum(2 * variance_by_logs * block.log_t)
+            by_order = block.outer_sum(2 * variance_by_logs * u)
             by_order.addcmul_(increment_by_logs, by_exponent.add_(log_coarser), value=-2)
             by_scale = over_t
             if self.spec.m > 1:
                 by_gamma.sub_(block.outer_sum(variance_by_gamma).sub_(increment_by_gamma), alpha=0.5)
                 by_scale = block.outer_sum(variance_by_logs).sub_(increment_by_logs)
-            return [
+            result = [
                 block.lengthscale_derivative("error_lengthscale", values["error_lengthscale"], value),
                 Derivative("error_scale", by_scale, over_x),
                 Derivative("gamma", by_gamma, over_x, -2 * gamma * (1 - gamma)),
                 Derivative("error_order", by_order, over_x, 1 + order),
             ]
+            if "tilt" in values:
+                result.append(Derivative("tilt", block.offset_sums, value))
+            return result
 
         return value, derivatives
 
@@ -242,6 +270,9 @@ class SmoothError(Term):
     variance of the half-order term. With `w_j = (t_j t'_j)^order_j`, the covariance is
 
         (1 + R(x, x'; smooth_lengthscale)) / 2 · Σ_j smooth_scale_j · [w_j · exp(−bend |t − t'|² / 2) + slow_j · √w_j]
+
+    In `w_j`, each `t_j` is first stretched by `exp(tilt · (x − ½))`, since some inputs need finer meshes than others.
+    Where `exponential_j` is 1 and not 0, it is then replaced by `exp(1 − 1 / t_j)`.
     """
 
     def __init__(self, spec: KernelSpec) -> None:
@@ -258,20 +289,30 @@ class SmoothError(Term):
             "bend": Parameter(1, bend, 1.3, (-15.0, 6.0)),
             "slow": _SLOW,
             "order": ORDER,
+            "exponential": Parameter("fidelity", 0.0, 1.0, (0.0, 1.0), link=IDENTITY),
+            "tilt": _TILT,
         }
 
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        def kernel(t1: Tensor, t2: Tensor, scale: Tensor, order: Tensor, bend: Tensor, slow: Tensor) -> Tensor:
-            root_w = torch.exp(order / 2 * safe_log(t1)) * torch.exp(order / 2 * safe_log(t2))
-            decay = torch.exp(-bend / 2 * sum_last((t1 - t2).square()).unsqueeze(-1))
-            return sum_last(scale / 2 * root_w * slow.addcmul(root_w, decay))
+        order, exponential, scale, slow = (
+            values[name][:, None, None] for name in ("order", "exponential", "smooth_scale", "slow")
+        )
 
-        over_t = pairs.along(kernel, values["smooth_scale"], values["order"], values["bend"], values["slow"])
+        def half_power(rows: Rows) -> Tensor:
+            return torch.exp(order / 2 * log_decay(safe_log(rows.t) + _log_stretch(values, rows), exponential))
+
+        def decay(t1: Tensor, t2: Tensor, bend: Tensor) -> Tensor:
+            return torch.exp(-bend[..., 0] / 2 * sum_last((t1 - t2).square()))
+
+        first, second = half_power(pairs.first), half_power(pairs.second).mT
+        leading = (scale / 2 * first.square()) @ second.square()
+        over_t = torch.addcmul((scale / 2 * slow * first) @ second, leading, pairs.along(decay, values["bend"]))
         return (1 + pairs.correlation(values["smooth_lengthscale"])) * over_t
 
     def with_gradients(self, values: Values, block: Block) -> tuple[Tensor, LazyDerivatives]:
         correlation = block.correlation(values["smooth_lengthscale"])
-        half_power = torch.exp(values["order"] / 2 * block.log_t)
+        u = log_decay(block.log_t + block.log_stretch(values["tilt"]), values["exponential"])
+        half_power = torch.exp(values["order"] / 2 * u)
         root_w = block.for_rows(half_power) * half_power
         scaled_root_w = block.for_rows(half_power * values["smooth_scale"] / 2) * half_power
         exponent = block.squared_t_distance * (-values["bend"] / 2)
@@ -281,7 +322,15 @@ class SmoothError(Term):
         over_t, over_x = sum_entries(per_fidelity), correlation + 1
 
         def derivatives() -> list[Derivative]:
-            by_order = block.outer_sum(block.log_t).mul(leading.add(slow, alpha=0.5))
+            by_exponent = leading.add(slow, alpha=0.5)
+            by_order = block.outer_sum(u).mul(by_exponent)
+            by_exponent.mul_(values["order"])
+            if values["exponential"].any():
+                local_orders = torch.where(values["exponential"] > 0, 1 - u, 1.0).unsqueeze(2)
+                by_tilt = block.outer_sum(local_orders * block.offsets).mul_(by_exponent.unsqueeze(2)).sum(1)
+                tilt = Derivative("tilt", by_tilt, over_x)
+            else:
+                tilt = Derivative("tilt", block.offset_sums, sum_entries(by_exponent) * over_x)
             correlated = correlation.mul_(over_t)
             return [
                 block.lengthscale_derivative("smooth_lengthscale", values["smooth_lengthscale"], correlated),
@@ -289,12 +338,13 @@ class SmoothError(Term):
                 Derivative("bend", exponent.mul_(sum_entries(leading)), over_x),
                 Derivative("slow", slow, over_x),
                 Derivative("order", by_order, over_x, 1 + values["order"]),
+                tilt,
             ]
 
         return over_t * over_x, derivatives
 
     def adapt_prior(self, theta: Values, centre: Values) -> Tensor:
-        """Switch to the prior for mixed orders, or for a diverging error, where `theta` lies in its region.
+        """Switch to the prior for mixed orders, or an exponential or diverging error, where `theta` has one.
 
         A diverging error of order near 0 needs a large scale to grow at all. The prior means move so that neither this
         scale nor the order is penalised.
@@ -308,7 +358,44 @@ class SmoothError(Term):
             centre["slow"].sub_(_DIVERGING_SLOW_SHIFT * diverging)
             centre["bend"].sub_((scale_shift + _DIVERGING_BEND_SHIFT * diverging).amax(-1, keepdim=True))
             centre["order"].copy_(torch.where(diverging, theta["order"], ORDER.centre))
-        return _MIXED_LOG_ODDS * mixed.to(theta["slow"]).sum(-1)
+        centre["bend"].add_(_EXPONENTIAL_BEND_SHIFT * theta["exponential"].amax(-1, keepdim=True))
+        centre["exponential"].copy_(theta["exponential"])
+        return (_MIXED_LOG_ODDS * mixed.to(theta["slow"]) + _EXPONENTIAL_LOG_ODDS * theta["exponential"]).sum(-1)
+
+
+class UnrefutedFeatures(Term):
+    """The features that outliers would show if they were right, as far as no run that is kept could have seen them.
+
+    Each is a bump of unknown height around its outlier's inputs. It exists on meshes at least as fine as the outlier's,
+    and ends at the nearest run on such a mesh. So it is 0 at all the runs, and changes the variance but not the mean.
+
+    Args:
+        spec: What a row holds.
+        outliers: `k` scaled rows.
+        radii: The distance at which each bump ends.
+        variances: Those of their heights, divided by the process variance.
+    """
+
+    is_error = False
+
+    def __init__(self, spec: KernelSpec, outliers: Tensor, radii: Tensor, variances: Tensor) -> None:
+        super().__init__(spec)
+        self.outliers, self.radii, self.variances = outliers, radii, variances
+        self.parameters = {}
+
+    def formula(self, values: Values, pairs: Pairs) -> Tensor:
+        first, second = (
+            (1 - squared_gaps(self.spec, rows.z, self.outliers) / self.radii**2).clamp_min(0).square()
+            for rows in (pairs.first, pairs.second)
+        )
+        return ((first * self.variances) @ second.mT)[None]
+
+
+def squared_gaps(spec: KernelSpec, z: Tensor, others: Tensor) -> Tensor:
+    """The squared distances in x of `... x n` rows from `k` others. They are infinite where a row is the coarser."""
+    d = spec.d
+    squares = spec._replace(family="gaussian").distances(z[..., :d], others[:, :d]).sum(-3)
+    return squares.masked_fill((z[..., None, d:] > SAME_MESH * others[:, d:]).any(-1), math.inf)
 
 
 class KernelFunction(torch.nn.Module):

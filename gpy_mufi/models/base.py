@@ -2,7 +2,7 @@
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any, ClassVar, Self, TypeVar, cast
 
@@ -156,6 +156,10 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
         """Each fidelity's convergence order, and its standard deviation."""
         raise NotImplementedError
+
+    def _exponential(self) -> Tensor:
+        """For each fidelity, the probability that the error falls exponentially."""
+        return self.output_scale.new_zeros(self.domain.m)
 
     def _diverging(self) -> list[bool]:
         return [False] * self.domain.m
@@ -319,6 +323,10 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
 
     def _posterior_given(self, runs: Runs) -> Posterior:
         return Posterior(self.covariance(), self.hyperparameter_samples(), runs, self.trend, self._trend_order())
+
+    def _posterior_without_outliers(self) -> Posterior:
+        """The posterior given all runs that are kept, with no allowance for the outliers being right."""
+        return self._posterior_given(self.scaled_runs())
 
     def _compute_process(self, posterior: Posterior | None) -> Process:
         if posterior is None:
@@ -508,13 +516,15 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
     def _leave_one_out_moments(self) -> tuple[Tensor, Tensor]:
         """Each run's predictive mean and variance given the others. An outlier is left out of the fit anyway."""
         process, kept = self.process(), self.kept_rows()
-        posterior = process.posterior if process.update is None else self._posterior_given(self.scaled_runs())
+        is_plain = process.update is None and not self.outliers
+        posterior = process.posterior if is_plain else self._posterior_without_outliers()
         residuals, scaled_variances = posterior.leave_one_out()
         mean, variance = self.train_targets.clone(), torch.zeros_like(self.train_targets)
         mean[kept] -= self.output_scale * residuals
         variance[kept] = self.output_scale**2 * scaled_variances
-        mean[~kept], variance[~kept] = self._moments(self.train_rows[~kept])
-        variance[~kept] += self._run_noise()
+        at_outliers = Process(posterior, None, process.known_noise).moments(self.domain(self.train_rows[~kept]))
+        mean[~kept] = self.output_offset + self.output_scale * at_outliers[0]
+        variance[~kept] = self.output_scale**2 * at_outliers[1] + self._run_noise()
         return mean, variance
 
     def leave_one_out(self) -> Validation:
@@ -562,7 +572,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
         diagnostics = self.convergence_diagnostics
         if self.batch_shape:
             return diagnostics
-        diagnostics += map(self._outlier_diagnostic, self.outliers)
+        diagnostics += self._outlier_diagnostics()
         kept = self.kept_rows().nonzero()[:, 0].tolist()
         X, y = self.train_rows.detach()[kept], self.train_targets.detach()[kept]
         if self.deterministic:
@@ -572,15 +582,24 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
             diagnostics += check_scale(y, y - self._leave_one_out_moments()[0][kept], self.output_name)
         return diagnostics
 
-    def _outlier_diagnostic(self, row: int) -> Diagnostic:
-        mean, variance = self._moments(self.train_rows[[row]])
-        low, high = map(float, self._prediction(mean, variance + self._run_noise()).interval())
-        value = float(self.in_users_units(self.train_targets[row]))
-        message = (
-            f"{self.run_name(row).capitalize()} is set aside as an outlier: it has {self.output_name} = {value:.6g}, "
-            f"where the other runs predict {low:.6g} to {high:.6g}."
-        )
-        return Diagnostic("outlier", message, (self.run_id(row),), self.output_name)
+    def _outlier_diagnostics(self) -> list[Diagnostic]:
+        if not self.outliers:
+            return []
+        low, high = self._prediction(*self._leave_one_out_moments()).interval()
+        values, name, diagnostics = self.in_users_units(self.train_targets), self.output_name, []
+        for row in self.outliers:
+            message = (
+                f"{self.run_name(row).capitalize()} is set aside as an outlier: it has {name} = {values[row]:.6g}, "
+                f"where the other runs predict {low[row]:.6g} to {high[row]:.6g}."
+            )
+            if row in self._unrefuted_outliers():
+                message += " No run nearby is as fine, so it may show a true feature, and the intervals allow for that."
+            diagnostics.append(Diagnostic("outlier", message, (self.run_id(row),), name))
+        return diagnostics
+
+    def _unrefuted_outliers(self) -> Collection[int]:
+        """The rows of the outliers that may be right."""
+        return ()
 
     @torch.no_grad()
     def summary(self, t: Data | None = None) -> Summary:
@@ -624,6 +643,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
             parts=len(lengthscales),
             scale="log" if self.has_log_outputs else None,
             diagnostics=diagnostics,
+            exponential=dict(zip(self.fidelity_names, self._exponential().tolist(), strict=True)),
         )
 
     def _transform_derivative(self, values: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from gpy_mufi.diagnostics import Diagnostic
 
 _RAGGED, _PERSISTENT = 0.4, 0.6  # between these, gamma is as good as Brownian motion's 0.5
+_WORTH_NAMING = 0.2  # the probability from which a second form of convergence is mentioned
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,8 @@ class Summary:
         scale: `log` if the errors and the noise are of the logarithm. Otherwise None: they are in the user's units.
         discretisation_error: The root mean square, over the inputs, of the error that the solver has left at `t`.
         diagnostics: Why the exact solution may be a guess, which runs are outliers, and other findings.
+        exponential: For each fidelity, the probability that the error falls exponentially in `1 / t`, and not as a
+            power of `t`. Above ½, `order` is the local order on the finest mesh.
 
     Example:
         >>> from gpy_mufi import fit_surrogate
@@ -49,6 +52,7 @@ class Summary:
     parts: int = 1
     scale: str | None = None
     diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
+    exponential: dict[str, float] = field(default_factory=dict)
 
     def size(self, error: float) -> str:
         """An error as text. On a log scale it is a percentage of the value."""
@@ -64,7 +68,8 @@ class Summary:
         if self.t:
             at = ", ".join(f"{name} = {value:.4g}" for name, value in self.t.items())
             facts.append((f"Discretisation error at {at}", self.size(self.discretisation_error)))
-        facts += [(f"Order in {name}", _describe_order(*estimate)) for name, estimate in self.order.items()]
+        for name, estimate in self.order.items():
+            facts.append((f"Order in {name}", _describe_order(*estimate, self.exponential.get(name, 0.0))))
         if self.noise:
             facts.append(("Noise of a run", self.size(self.noise)))
         return facts
@@ -87,12 +92,17 @@ class Summary:
         return "\n".join(lines + [f"  {label:{width}}  {value}" for label, value in self.facts()])
 
 
-def _describe_order(mean: float, std: float) -> str:
+def _describe_order(mean: float, std: float, exponential: float) -> str:
     if math.isnan(mean):
         return "no convergence"
-    if math.isnan(std):
-        return f"about {mean:.1f}"
-    return f"{mean:.2f} ± {std:.2f}" if std > 0 else f"{mean:.3g} (given)"
+    if std == 0:
+        return f"{mean:.3g} (given)"
+    order = f"about {mean:.1f}" if math.isnan(std) else f"{mean:.2f} ± {std:.2f}"
+    if exponential > 0.5:
+        return f"exponential convergence, with probability {exponential:.2f}. On the finest mesh the order is {order}"
+    if exponential > _WORTH_NAMING:
+        return f"{order}, or exponential convergence, with probability {exponential:.2f}"
+    return order
 
 
 def _describe_gamma(gamma: float) -> str:

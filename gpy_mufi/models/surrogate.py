@@ -19,8 +19,9 @@ from gpy_mufi.inference.structure import FitState, Structure
 from gpy_mufi.kernels.correlation import FAMILIES
 from gpy_mufi.kernels.fidelity import positive
 from gpy_mufi.kriging.covariance import Covariance
-from gpy_mufi.kriging.posterior import HyperparameterSamples
-from gpy_mufi.kriging.runs import Runs
+from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
+from gpy_mufi.kriging.runs import NEAR_INPUTS, Runs
+from gpy_mufi.kriging.term import UnrefutedFeatures, squared_gaps
 from gpy_mufi.kriging.trend import Trend
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
@@ -34,7 +35,8 @@ Orders = float | Sequence[float | None] | Tensor | None
 
 _MIN_ORDER_STD = 0.01  # the few hyperparameter samples resolve no smaller spread of the order
 _OUTLIER_ROWS = "aside"  # the buffer's name in stored states
-_VARYING_BUFFERS = ("theta", "weights", "inflation", "modes", _OUTLIER_ROWS)  # their shapes differ between fits
+# The buffers whose shapes differ between fits.
+_VARYING_BUFFERS = ("theta", "weights", "inflation", "modes", _OUTLIER_ROWS, "outlier_residuals")
 
 
 class Surrogate(KrigingModel):
@@ -82,6 +84,7 @@ class Surrogate(KrigingModel):
     modes: Tensor
     diverging: Tensor
     searched: Tensor
+    outlier_residuals: Tensor
     robust = True
     screens = True
     trusted: Sequence[int] = ()
@@ -125,7 +128,7 @@ class Surrogate(KrigingModel):
         self.register_buffer("family", torch.tensor(FAMILIES.index(self._families[0]), device=y.device))
         for name, value in self._simplest_structure().items():
             self.register_buffer(name, value)
-        theta = Prior(self.covariance(), y).centre[None]
+        theta = Prior(self._fitted_covariance(), y).centre[None]
         self.register_buffer("theta", theta)
         self.register_buffer("weights", y.new_ones(1))
         self.register_buffer("inflation", y.new_ones(1))
@@ -134,11 +137,12 @@ class Surrogate(KrigingModel):
         self.register_buffer("searched", y.new_zeros((), dtype=torch.long))
 
     def _simplest_structure(self) -> dict[str, Tensor]:
-        """The buffers for one part, no proportional error and no outliers. States of release 0.1.0 lack them."""
+        """The buffers for one part, no proportional error and no outliers. Earlier releases' states lack some."""
         return {
             "parts": self.family.new_ones(()),
             "proportional": self.family.new_zeros((), dtype=torch.bool),
             _OUTLIER_ROWS: self.family.new_zeros(0),
+            "outlier_residuals": self.output_scale.new_zeros(0),
         }
 
     @property
@@ -148,7 +152,10 @@ class Surrogate(KrigingModel):
 
     @property
     def order(self) -> Tensor:
-        """The `m` convergence orders: the given ones, or the posterior means. NaN where the runs do not converge."""
+        """The `m` convergence orders: the given ones, or the posterior means. NaN where the runs do not converge.
+
+        Where the convergence is probably exponential, it is the local order on the finest mesh that was run.
+        """
         return self._order_estimate()[0]
 
     @property
@@ -161,16 +168,47 @@ class Surrogate(KrigingModel):
         """The rows of `train_X` that the fit has left out as outliers."""
         return getattr(self, _OUTLIER_ROWS).tolist()
 
-    def _set_outliers(self, rows: Sequence[int]) -> None:
-        setattr(self, _OUTLIER_ROWS, self.family.new_tensor(sorted(rows)))
+    def _set_outliers(self, residuals: Mapping[int, float]) -> None:
+        """Take each outlier's row, and the residual for which the intervals allow."""
+        rows = sorted(residuals)
+        setattr(self, _OUTLIER_ROWS, self.family.new_tensor(rows))
+        self.outlier_residuals = self.output_scale.new_tensor([residuals[row] for row in rows])
 
     @property
     def deterministic(self) -> bool:
         return super().deterministic and not self._noisy
 
-    def covariance(self) -> Covariance:
+    def _fitted_covariance(self) -> Covariance:
         structure = Structure(self.kernel, int(self.parts), bool(self.proportional))
         return structure.covariance(self.domain.kernel_spec(self.kernel))
+
+    def _unrefuted_outliers(self) -> dict[int, float]:
+        """The rows of the outliers that may be right, and how far each is from the nearest run at least as fine."""
+        if not self.outlier_residuals.any():
+            return {}
+        z, kept = self._base_rows(), self.kept_rows(self._num_base)
+        radii = squared_gaps(self.domain.kernel_spec(self.kernel), z[kept], z[~kept]).amin(0).clamp_max(1.0).sqrt()
+        entries = zip(self.outliers, radii.tolist(), self.outlier_residuals.tolist(), strict=True)
+        return {row: radius for row, radius, residual in entries if residual and radius > NEAR_INPUTS}
+
+    def _base_rows(self) -> Tensor:
+        """The scaled rows of the fit, which are the same throughout a batch of fantasy models."""
+        z = self._scaled(slice(self._num_base))[0].detach()
+        return z.reshape(-1, *z.shape[-2:])[0]
+
+    def covariance(self) -> Covariance:
+        """The fitted terms, and one for the features that the unrefuted outliers may show."""
+        covariance, radii = self._fitted_covariance(), self._unrefuted_outliers()
+        if radii:
+            residuals = self.outlier_residuals[[self.outliers.index(row) for row in radii]]
+            variance = (self.weights * self.inflation) @ covariance.layout.values(self.theta)["variance"]
+            features = self._base_rows()[list(radii)], residuals.new_tensor([*radii.values()]), residuals**2 / variance
+            covariance.terms.append(UnrefutedFeatures(covariance.spec, *features))
+        return covariance
+
+    def _posterior_without_outliers(self) -> Posterior:
+        samples, runs = self.hyperparameter_samples(), self.scaled_runs()
+        return Posterior(self._fitted_covariance(), samples, runs, self.trend, self._trend_order())
 
     def hyperparameter_samples(self) -> HyperparameterSamples:
         return HyperparameterSamples(self.theta, self.weights, self.inflation)
@@ -216,7 +254,9 @@ class Surrogate(KrigingModel):
 
         assumptions = Assumptions(self.given_order, self._noisy, converges=not self.screens)
         search = StructureSearch(self.domain.kernel_spec(self.kernel), assumptions, self._families)
-        state, fit, is_outlier, offset, scale = RobustFit(search, runs.select(rows), trusted[rows])(earlier)
+        robust_fit = RobustFit(search, runs.select(rows), trusted[rows])
+        state, fit, is_outlier, offset, scale = screened = robust_fit(earlier)
+        residuals = zip(rows[is_outlier].tolist(), robust_fit.plausible_residuals(screened).tolist(), strict=True)
 
         self.output_offset, self.output_scale = offset, scale
         self.theta, self.weights, self.inflation = average(fit.posterior, fit.modes, state.diverging)
@@ -226,7 +266,7 @@ class Surrogate(KrigingModel):
         self.proportional = self.proportional.new_tensor(state.proportional)
         self.diverging = self.diverging.new_tensor(state.diverging)
         self.searched = self.searched.new_tensor(state.searched)
-        self._set_outliers([*rows[is_outlier].tolist(), *excluded])
+        self._set_outliers(dict(residuals) | dict.fromkeys(excluded, 0.0))
         self._num_base = len(y)
         self.eval()
         logger.info(
@@ -248,15 +288,23 @@ class Surrogate(KrigingModel):
         def unchanged(rows: Sequence[int]) -> list[int]:
             return [i for i in rows if i < len(y) and X[i].equal(old_X[..., i, :]) and y[i].equal(old_y[..., i])]
 
-        self._set_outliers(unchanged(self.outliers))
+        residuals = dict(zip(self.outliers, self.outlier_residuals.tolist(), strict=False))
+        self._set_outliers({row: residuals.get(row, 0.0) for row in unchanged(self.outliers)})
         self.trusted = unchanged(self.trusted)
 
+    def _exponential(self) -> Tensor:
+        forms = self.process().posterior.values.get("exponential", self.theta[:, :0])
+        return self.weights @ forms
+
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
-        orders, is_learned = leading_orders(self.process().posterior), self.given_order == 0
-        mean = self.weights @ orders
-        std = (self.weights @ (orders - mean) ** 2).sqrt().clamp_min(_MIN_ORDER_STD)
+        posterior, is_learned = self.process().posterior, self.given_order == 0
+        orders, forms = leading_orders(posterior), posterior.values.get("exponential", self.theta[:, :0])
+        weights = self.weights[:, None] * (forms == (self._exponential() > 0.5))  # of the more probable form
+        weights = weights / weights.sum(0)
+        mean = (weights * orders).sum(0)
+        std = (weights * (orders - mean) ** 2).sum(0).sqrt().clamp_min(_MIN_ORDER_STD)
         mean = torch.where(is_learned, mean, self.given_order).masked_fill(self.diverging, torch.nan)
-        # Once one fidelity diverges, the samples no longer differ in the others' orders.
+        # Once one fidelity diverges, the samples say little about the others' orders.
         return mean, torch.where(is_learned, std.masked_fill(self.diverging.any(), torch.nan), 0.0)
 
     def _diverging(self) -> list[bool]:
@@ -285,12 +333,18 @@ class Surrogate(KrigingModel):
             if prefix + name in state_dict:
                 setattr(self, name, getattr(self, name).new_zeros(state_dict[prefix + name].shape))
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)
+        self._pad_parameters()
+
+    def _pad_parameters(self) -> None:
+        covariance = self._fitted_covariance()
+        self.theta, self.modes = covariance.padded(self.theta), covariance.padded(self.modes)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         for name, value in self._simplest_structure().items():
             if name not in self._buffers:
                 self.register_buffer(name, value)
+        self._pad_parameters()
 
 
 @dataclass(frozen=True, kw_only=True)

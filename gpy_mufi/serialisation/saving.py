@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from gpy_mufi.models.outputs import OutputList, SurrogateList
     from gpy_mufi.models.surrogate import Surrogate
 
-FORMAT = 1
+FORMAT = 2
 _DESCRIPTION = "model.json"
 # The only classes that a file may name, and their modules.
 _MODELS = {

@@ -27,19 +27,23 @@ class Drift(Term):
 TERMS = (*recommended_terms(parts=2, proportional=True), *recommended_terms(parts=2)[:2], Drift)
 
 
-def random_case(spec, n=7):
+def random_case(spec, n=7, exponential=True):
     covariance = Covariance(spec, TERMS if spec.m else recommended_terms(parts=2))
     z = torch.rand(n, spec.d + spec.m, dtype=torch.float64)
     z[1, spec.d :], z[2, spec.d :], z[3] = z[0, spec.d :], 0.0, z[4]  # one level, an exact run, a repeat
     centre = covariance.layout.vector({"order": 1, "error_order": 1, "lengthscale": -1}, z)
-    return covariance, z, centre + 0.3 * torch.randn(2, covariance.layout.size).double()
+    theta = centre + 0.3 * torch.randn(2, covariance.layout.size).double()
+    if spec.m:
+        theta[:, covariance.layout["exponential"]] = exponential * torch.eye(2, spec.m).double()
+    return covariance, z, theta
 
 
 @pytest.mark.parametrize("index", range(len(TERMS)))
 @pytest.mark.parametrize("family", FAMILIES)
 @pytest.mark.parametrize(("d", "m"), [(2, 1), (1, 2), (0, 1)])
-def test_derivatives_match_autograd(index, family, d, m):
-    covariance, z, theta = random_case(KernelSpec(family, d, m))
+@pytest.mark.parametrize("exponential", [False, True])
+def test_derivatives_match_autograd(index, family, d, m, exponential):
+    covariance, z, theta = random_case(KernelSpec(family, d, m), exponential=exponential)
     term, layout, block = covariance.terms[index], covariance.layout, Block(covariance.spec, z, slice(3, 7), True)
     value, lazy = term.with_gradients({name: v[..., None, None] for name, v in layout.values(theta).items()}, block)
     analytic = torch.zeros(2, layout.size, 4, 7, dtype=torch.float64)
