@@ -20,6 +20,7 @@ from gpy_mufi.models.base import KrigingModel
 _SHARE = 0.15  # of the cost so far, while the model passes the tests. Smooth solvers gain nothing from them
 _MAX_SHARE = 0.45  # the criterion keeps the greater part, to follow up what they find
 _RUNS_PER_COLUMN = 2  # their mesh is the finest on which the cost so far would buy this many times d + 1 runs
+_RUNS_LEFT = 3  # and on which the rest of the budget would buy this many, so that a finding can be followed up
 _CANDIDATES = 256  # inputs, and meshes
 _ERROR_FLOOR = 0.3  # of the mean discretisation error, so that places where none is expected are tested too
 _MAX_Z_SCORE = 3.0  # a larger residual counts as this, since the model has since learned from it
@@ -42,6 +43,7 @@ def candidates(costs: CostModel, failures: FailureModel, models: Iterable[Krigin
     diagonal = torch.linspace(0, 1, _CANDIDATES).to(tried)[:, None].expand(-1, d + domain.m)
     meshes = torch.cat([domain.runs_at(diagonal), tried])
     limit = max(costs.cheapest, costs.ledger.spent / (_RUNS_PER_COLUMN * (d + 1)))
+    limit = min(limit, costs.available / _RUNS_LEFT)
     meshes = meshes[(costs.total(meshes) <= limit) & costs.allows(meshes)]
     if not len(meshes):
         return meshes

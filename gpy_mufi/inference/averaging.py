@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpy_mufi.inference.calibration import variance_factor
+from gpy_mufi.inference.calibration import variance_factors
 from gpy_mufi.inference.evidence import DECISIVE_LOG_ODDS, DIVERGING_ORDERS, INTEGER_ORDERS, ParameterPosterior
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import Pairs
@@ -59,7 +59,7 @@ def average(posterior: ParameterPosterior, modes: Evaluation, diverging: list[bo
 
     theta, weights = map(torch.cat, zip(kept, *far, strict=True))
     _set_unidentified_errors(posterior, theta)
-    inflation = torch.full_like(weights, variance_factor(posterior, best))
+    inflation = variance_factors(posterior, best, theta)
     return HyperparameterSamples(theta, weights / weights.sum(), inflation)
 
 

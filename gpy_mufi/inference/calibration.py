@@ -15,8 +15,9 @@ from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.term import RoughError
 
 _EXTRAPOLATION_FACTOR = 2.0  # the model holds less well at t = 0 than among the runs. Set on the development problems
-_SERIES_FACTOR = 1.8  # the same without inputs, set on the public grid studies
+_SERIES_FACTOR = 2.1  # the same without inputs, set on the public grid studies
 _PARTS_FACTOR = 1.6  # additive parts are selected on the same runs, and hide slight interactions. Set likewise
+_EXPONENTIAL_FACTOR = 2.0  # an exponential error is seldom exactly so, yet leaves next to no variance. Set likewise
 _PRIOR_DEGREES_OF_FREEDOM = 1.5  # the priors count as this many runs
 _MAX_MESH_FACTOR = 16.0  # the rough error's variance may be underestimated by this factor with only three meshes
 _MESH_FACTOR_PER_RUN = 1.6  # and by at most this much for each run on a mesh, since their number causes the overfit
@@ -24,8 +25,13 @@ _PROBES = 16  # the inputs at which the rough error's share is measured: enough 
 _MAX_RUNS = 400  # enough to measure that share
 
 
-def variance_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
-    """The factor on the posterior variance, for the fit whose best mode is `best`."""
+def variance_factors(posterior: ParameterPosterior, best: Evaluation, theta: Tensor) -> Tensor:
+    """The factor on the posterior variance of each of `b` samples `theta`, for the fit whose best mode is `best`."""
+    is_exponential = theta[:, posterior.forms].any(-1).to(theta)
+    return _common_factor(posterior, best) * _EXPONENTIAL_FACTOR**is_exponential
+
+
+def _common_factor(posterior: ParameterPosterior, best: Evaluation) -> float:
     if not posterior.covariance.d:
         return _SERIES_FACTOR * _student_factor(posterior, best)
     fit = posterior.predictive(best.theta[0], posterior.runs.thinned(_MAX_RUNS))

@@ -90,7 +90,7 @@ def _clearly_converges(posterior: ParameterPosterior, best: Tensor) -> bool:
 def _is_nearly_logarithmic(posterior: ParameterPosterior, best: Tensor, j: int, strict: bool) -> bool:
     """Whether the best fit has a large half-order term of so low an order that it behaves like `log t_j`.
 
-    If `strict`, its steps must not shrink at all.
+    If `strict`, its steps must hardly shrink at all.
     """
     entries = posterior.layout.split(best)
     if entries["slow"][j] <= MIXED_THRESHOLD or entries["order"][j].expm1() / 2 >= _MIN_CONVERGING_ORDER:
@@ -99,7 +99,7 @@ def _is_nearly_logarithmic(posterior: ParameterPosterior, best: Tensor, j: int, 
     if _levels_off(fit, j, _FINER_HALF):
         return False
     changes = (_changes(fit, j, share) for share in (_FINER_HALF, _WHOLE_RANGE))
-    return not strict or all(fine > STILL_GROWING * coarse for fine, coarse, _ in changes)
+    return not strict or all(fine > _BARELY_SHRINKING * coarse for fine, coarse, _ in changes)
 
 
 def _diverging_fits(posterior: ParameterPosterior, modes: Evaluation) -> dict[int, list[tuple[float, Tensor]]]:

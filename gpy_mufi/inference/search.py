@@ -32,7 +32,7 @@ _WARM_GROWTH = 1.25  # a warm start keeps its structure until the runs have grow
 _FAMILY_PENALTY = 2.5  # the log evidence that each rougher family must gain, since exact solutions are mostly smooth
 _PART_PENALTY = 1.0  # the log evidence that each further part must gain, since it makes every later step slower
 _MAX_PARTS = 3  # each adds a kernel to every evaluation of the model and the criterion
-_RUNS_PER_PARAMETER = 4  # the runs that a part needs for each of its d + 1 parameters
+_RUNS_PER_PARAMETER = 2  # the runs that a part needs for each of its d + 1 parameters
 
 # The kinds of error from which the optimiser starts. `Parameter.starts` has each parameter's offset in each.
 _STARTS = ("smooth", "rough", "first order", "fourth order", "mixed orders")
