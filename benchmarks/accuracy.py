@@ -10,7 +10,7 @@ from benchmarks.botorch_peer import peer
 from benchmarks.runner import Record, geometric_mean, parser, pick, print_table, run_jobs
 from benchmarks.single_mesh import richardson_pairs, single_mesh
 from benchmarks.task import Task
-from benchmarks.yardstick import CASES
+from benchmarks.yardstick import CASES, FRESH
 from gpy_mufi import PowerLawCost
 
 METHODS = {
@@ -21,18 +21,19 @@ METHODS = {
     "botorch": peer,
     "one-shot": methods.default_one_shot,
 }
+PROBLEMS = CASES | FRESH
 RIVALS = list(METHODS)[1:]
 _USUAL_ORDER = 2.0
 
 
 @cache
 def task_of(problem: str, share: float) -> Task:
-    case = CASES[problem]
+    case = PROBLEMS[problem]
     return Task(case.problem, PowerLawCost(case.problem.cost_exponents), share * case.budget)
 
 
 def work(problem: str, method: str, seed: int, share: float) -> Record:
-    order = min(CASES[problem].order)  # only Richardson's extrapolation is told it
+    order = min(PROBLEMS[problem].order)  # only Richardson's extrapolation is told it
     options = {"order": order if math.isfinite(order) else _USUAL_ORDER} if method == "richardson" else {}
     return METHODS[method](task_of(problem, share), seed, **options)
 
@@ -50,8 +51,10 @@ def report(records: list[Record]) -> None:
     def coverage(problems: list[str], method: str) -> float:
         return float(np.mean([pick(records, "coverage", problem=p, method=method).mean() for p in problems]))
 
-    present = [p for p in CASES if len(pick(records, "rmse", problem=p, method="default"))]
-    groups = {CASES[first].group: [p for p in present if CASES[p].group == CASES[first].group] for first in present}
+    present = [p for p in PROBLEMS if len(pick(records, "rmse", problem=p, method="default"))]
+    groups = {
+        PROBLEMS[first].group: [p for p in present if PROBLEMS[p].group == PROBLEMS[first].group] for first in present
+    }
     groups["all"] = present
     print_table(
         [
@@ -71,7 +74,7 @@ def report(records: list[Record]) -> None:
             [
                 p,
                 len(pick(records, "rmse", problem=p, method="default")),
-                ", ".join(f"{order:.2g}" for order in CASES[p].order),
+                ", ".join(f"{order:.2g}" for order in PROBLEMS[p].order),
                 ", ".join(
                     f"{order:.2g}" for order in np.median(pick(records, "order", problem=p, method="default"), 0)
                 ),
@@ -96,7 +99,7 @@ def report(records: list[Record]) -> None:
 
 def main() -> None:
     options = parser(__doc__).parse_args()
-    problems, seeds, share = (["poisson-quadratic"], 1, 0.3) if options.quick else (CASES, options.seeds, 1.0)
+    problems, seeds, share = (["poisson-quadratic"], 1, 0.3) if options.quick else (PROBLEMS, options.seeds, 1.0)
     jobs = [
         {"problem": problem, "method": method, "seed": seed, "share": share}
         for seed in range(seeds)

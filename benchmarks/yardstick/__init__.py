@@ -1,9 +1,10 @@
-"""Twenty-eight real computations with exact answers, on which surrogates are judged, and two that never converge.
+"""Real computations with exact answers, on which surrogates are judged, and two that never converge.
 
-Tune methods on the development half only. The held-out half says whether the tuning carries over.
+`CASES` have been in view while the methods were developed. `FRESH` ones have not.
 """
 
 from benchmarks.yardstick.cases import CASES, Case
 from benchmarks.yardstick.divergent import DIVERGENT
+from benchmarks.yardstick.fresh import FRESH
 
-__all__ = ["CASES", "DIVERGENT", "Case"]
+__all__ = ["CASES", "DIVERGENT", "FRESH", "Case"]

@@ -27,7 +27,7 @@ class Case:
     budget: float
     order: tuple[float, ...]
     description: str
-    group: Literal["power law", "unresolved peak", "exponential", "Monte Carlo"] = "power law"
+    group: Literal["power law", "unresolved peak", "exponential", "Monte Carlo", "fresh"] = "power law"
 
 
 # Budgets buy 70 to 100 of the cheapest runs, or up to 200 with four inputs or a peak.
