@@ -78,7 +78,7 @@ class Campaign:
             `{"probability": "stress > 250"}`. By default the whole exact solution is learned.
         log_outputs: The outputs that are learned on a log scale.
         meshing_cost: A `PowerLawCost` that is charged once for each distinct mesh, with the first run on it.
-        robust: Whether to leave suspected outliers out of the fit, and check each with a cheap run.
+        robust: Whether to leave suspected outliers out of the fit, and check each with a run at least as fine.
         metadata: Plain data for the journal. Like the other settings, it must match when the campaign is built again.
 
     Attributes:

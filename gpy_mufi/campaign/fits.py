@@ -75,7 +75,8 @@ class Fits:
             if earlier and self.done[-1].id in self.ledger.forecasts:
                 earlier = earlier._replace(searched=0)  # a validation run may call for another structure
             model.refit(earlier)
-            model.inflation *= validation_runs.variance_factor(model, self.ledger)
+            model.validation_factor = validation_runs.variance_factor(model, self.ledger)
+            model.inflation *= model.validation_factor
             return model
         if name in self.ledger.log_outputs:
             raise ValueError(f"{name} is a field, so it cannot be in log_outputs. Return its logarithm instead.")
@@ -84,12 +85,6 @@ class Fits:
         Y, points = on_common_points([field.values for field in results], coordinates, None, runs)
         groups = [FitState.from_json(group) for group in state["groups"]] if state else []
         return fit_components(Y, points, lambda y: self._unfitted(name, y), groups)
-
-    @cached_property
-    def variance_factors(self) -> dict[str, float]:
-        """By how much the validation runs have inflated the variance of each output that is not a field."""
-        scalars = {name: model for name, model in self.models.items() if isinstance(model, Surrogate)}
-        return {name: validation_runs.variance_factor(model, self.ledger) for name, model in scalars.items()}
 
     @property
     def model(self) -> OutputModel | MultiOutputModel:

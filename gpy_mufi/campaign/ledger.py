@@ -106,7 +106,7 @@ class Ledger:
         forecasts: For each validation run, what the models predicted for its outputs. Fields are left out.
         added: The outputs with which each added run came, even if they have been replaced since.
         excused: The failed runs that are blamed on the set-up and not on their points, which may be run again.
-        rmse_history: For each run chosen by the criterion, the cost spent and each output's estimated RMSE before it.
+        rmse_history: For each run chosen with a model, the cost spent and each output's estimated RMSE before it.
         simulator: A description of what was last run, if the campaign ran it itself.
         file_digests: A digest of each of that simulator's files.
         simulator_changes: A diagnostic for each change to those files after a run was done.
@@ -305,6 +305,7 @@ class Ledger:
         self._finish(self.runs[event["id"]], event)
         if event["event"] == "replace":
             self.trusted.discard(event["id"])
+            self.forecasts |= {i: {} for i in self.forecasts if i > event["id"]}  # they rested on the old result
             self._revise()
 
     def _revise(self) -> None:

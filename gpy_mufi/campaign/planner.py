@@ -161,16 +161,13 @@ class Planner:
         fits = self.fits
         if not (self.domain.d and self.domain.m):
             return None
-        if not validation_runs.is_due(self.ledger, max(fits.variance_factors.values(), default=1.0)):
+        scalars = {name: model for name, model in fits.models.items() if isinstance(model, Surrogate)}
+        if not validation_runs.is_due(self.costs, max((m.validation_factor for m in scalars.values()), default=1.0)):
             return None
         row = self._first_allowed(validation_runs.candidates(self.costs, self.failures, components_of(fits.model)))
         if row is None:
             return None
-        forecasts = {
-            name: validation_runs.forecast(model, row, fits.variance_factors[name])
-            for name, model in fits.models.items()
-            if isinstance(model, Surrogate)
-        }
+        forecasts = {name: validation_runs.forecast(model, row) for name, model in scalars.items()}
         event = self._ask(row, "a test of the model, on a fine mesh far from other such runs")
         return {**event, "forecasts": forecasts, "rmse": fits.rmse, "fits": fits.states}
 

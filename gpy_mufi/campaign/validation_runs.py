@@ -16,6 +16,7 @@ from gpy_mufi.campaign.cost_model import CostModel
 from gpy_mufi.campaign.failure_model import FailureModel
 from gpy_mufi.campaign.ledger import Ledger
 from gpy_mufi.models.base import KrigingModel
+from gpy_mufi.models.surrogate import Surrogate
 
 _SHARE = 0.15  # of the cost so far, while the model passes the tests. Smooth solvers gain nothing from them
 _MAX_SHARE = 0.45  # the criterion keeps the greater part, to follow up what they find
@@ -27,27 +28,37 @@ _MAX_Z_SCORE = 3.0  # a larger residual counts as this, since the model has sinc
 _PRIOR_TESTS = 3  # the mean square is shrunk towards 1, which counts as this many tests
 
 
-def is_due(ledger: Ledger, variance_factor: float) -> bool:
-    """Whether the validation runs have had less than their share of the cost so far."""
-    spent = sum(ledger.runs[run_id].cost for run_id in ledger.forecasts)
-    return spent < min(_SHARE * variance_factor, _MAX_SHARE) * ledger.spent
+def is_due(costs: CostModel, variance_factor: float) -> bool:
+    """Whether the validation runs have had less than their share. One that failed early counts at its full cost."""
+    runs = [costs.ledger.runs[run_id] for run_id in costs.ledger.forecasts]
+    failed = costs.rows([run for run in runs if run.status == "failed"])
+    spent = sum(run.cost for run in runs if run.status != "failed") + float(costs.solving(failed).sum())
+    return spent < min(_SHARE * variance_factor, _MAX_SHARE) * costs.ledger.spent
+
+
+def _mesh(costs: CostModel, tried: Tensor) -> Tensor:
+    """One row on the mesh for the next validation run, or none if only the coarsest is within the limits."""
+    domain, ledger = costs.domain, costs.ledger
+    limit = min(ledger.spent / (_RUNS_PER_COLUMN * (domain.d + 1)), costs.available / _RUNS_LEFT)
+    done, failed = (costs.solving(costs.rows(ledger.with_status(status))) for status in ("done", "failed"))
+    if (failed > done.max()).any():  # the solver may be out of memory or time there
+        limit = min(limit, float(done.max()))
+    diagonal = torch.linspace(0, 1, _CANDIDATES).to(tried)[:, None].expand(-1, domain.d + domain.m)
+    X = torch.cat([domain.runs_at(diagonal), tried])
+    X = X[(costs.total(X) <= limit) & (costs.solving(X) > costs.cheapest) & costs.allows(X)]
+    return X[costs.solving(X).argsort(descending=True, stable=True)[:1]]
 
 
 @torch.no_grad()
 def candidates(costs: CostModel, failures: FailureModel, models: Iterable[KrigingModel]) -> Tensor:
-    """Rows for the next validation run, the best first. There are none if no mesh is affordable.
+    """Rows for the next validation run, the best first. There are none if no fine mesh is affordable.
 
     The best is far from all runs of at least half its cost, and where the `models` expect a large discretisation error.
     """
     domain, d, tried = costs.domain, costs.domain.d, failures.tried_rows
-    diagonal = torch.linspace(0, 1, _CANDIDATES).to(tried)[:, None].expand(-1, d + domain.m)
-    meshes = torch.cat([domain.runs_at(diagonal), tried])
-    limit = max(costs.cheapest, costs.ledger.spent / (_RUNS_PER_COLUMN * (d + 1)))
-    limit = min(limit, costs.available / _RUNS_LEFT)
-    meshes = meshes[(costs.total(meshes) <= limit) & costs.allows(meshes)]
-    if not len(meshes):
-        return meshes
-    mesh = meshes[costs.solving(meshes).argmax(), None]
+    mesh = _mesh(costs, tried)
+    if not len(mesh):
+        return mesh
     X = domain.rows(domain.sample(_CANDIDATES, seed=len(tried)), mesh[:, d:])
 
     as_fine = tried[2 * costs.solving(tried) >= costs.solving(mesh)]
@@ -67,17 +78,17 @@ def _squared_error(model: KrigingModel, X: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def forecast(model: KrigingModel, row: Tensor, variance_factor: float) -> list[float]:
+def forecast(model: Surrogate, row: Tensor) -> list[float]:
     """A run's median output, between the outputs one standard deviation away, without the earlier tests' factor."""
     process = model.process()
     mean, variance = process.moments(model.domain(row[None]))
-    steps = ((variance + process.run_noise) / variance_factor).sqrt() * mean.new_tensor([-1.0, 0.0, 1.0])
+    steps = ((variance + process.run_noise) / model.validation_factor).sqrt() * mean.new_tensor([-1.0, 0.0, 1.0])
     return model.in_users_units(model.output_offset + model.output_scale * (mean + steps)).nan_to_num().tolist()
 
 
 @torch.no_grad()
 def variance_factor(model: KrigingModel, ledger: Ledger) -> float:
-    """The mean square of the validation runs' standardised residuals, or 1 if that is more. Outliers do not count."""
+    """The mean square of the validation runs' standardised residuals, but at least 1. Outliers do not count."""
     outliers, squares = {model.run_id(row) for row in model.outliers}, []
     for run_id, forecasts in ledger.forecasts.items():
         run = ledger.runs[run_id]

@@ -162,7 +162,10 @@ class FieldModel(torch.nn.Module, OutputModel):
             )
             diagnostics.append(Diagnostic("diverging_points", message, output=name))
         for row in self.outliers:
-            message = f"The field {name} of {first.run_name(row)} is set aside as an outlier: the other runs disagree."
+            message = (
+                f"The field {name} of {first.run_name(row)} is set aside as an outlier: the other runs disagree. "
+                "If it shows a true feature, the intervals do not cover that."
+            )
             diagnostics.append(Diagnostic("outlier", message, (first.run_id(row),), name))
         return diagnostics
 

@@ -20,7 +20,7 @@ from gpy_mufi.inference.evidence import DECISIVE_LOG_ODDS, DIVERGING_ORDERS, INT
 from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import Pairs
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
-from gpy_mufi.kriging.runs import LEAST_REFINEMENT
+from gpy_mufi.kriging.runs import single_level
 from gpy_mufi.kriging.term import ORDER, SmoothError
 
 _MAX_SAMPLES = 6  # each sample costs a factorisation, and a share of every prediction
@@ -163,17 +163,16 @@ def _integer_orders(mean: Tensor, covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 def _set_unidentified_errors(posterior: ParameterPosterior, theta: Tensor) -> None:
     """Where a fidelity has one level only, or nearly so, make its error in `theta` as large as the outputs' spread."""
-    t = posterior.runs.z[:, posterior.covariance.d :]
-    single_level = t.amax(0) <= LEAST_REFINEMENT * t.amin(0)
-    if not single_level.any():
+    is_single = single_level(posterior.runs.z[:, posterior.covariance.d :])
+    if not is_single.any():
         return
     entries = posterior.layout.split(theta)
     log_decay = 2 * entries["order"].expm1() * posterior.mean_log_t
     log_scale = -entries["variance"].clamp_min(_MIN_LOG_VARIANCE) - log_decay
     for name in ("smooth_scale", "error_scale"):
-        entries[name][:, single_level] = entries[name].maximum(log_scale)[:, single_level]
+        entries[name][:, is_single] = entries[name].maximum(log_scale)[:, is_single]
     entries["gamma"].zero_()  # Brownian motion, so that levels which agree say little about finer ones
-    if single_level.all():
+    if is_single.all():
         entries["error_lengthscale"].copy_(entries["lengthscale"])
 
 

@@ -15,7 +15,7 @@ from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.term import RoughError
 
 _EXTRAPOLATION_FACTOR = 2.0  # the model holds less well at t = 0 than among the runs. Set on the development problems
-_SERIES_FACTOR = 2.1  # the same without inputs, set on the public grid studies
+_SERIES_FACTOR = 2.0  # the same without inputs, set on the public grid studies
 _PARTS_FACTOR = 1.6  # additive parts are selected on the same runs, and hide slight interactions. Set likewise
 _EXPONENTIAL_FACTOR = 2.0  # an exponential error is seldom exactly so, yet leaves next to no variance. Set likewise
 _PRIOR_DEGREES_OF_FREEDOM = 1.5  # the priors count as this many runs

@@ -17,7 +17,7 @@ from gpy_mufi.inference.search import StructureSearch
 from gpy_mufi.inference.structure import Fit, FitState
 from gpy_mufi.kriging.posterior import Posterior
 from gpy_mufi.kriging.process import Process
-from gpy_mufi.kriging.runs import NEAR_INPUTS, Runs, spans_decades, standardisation
+from gpy_mufi.kriging.runs import NEAR_INPUTS, Runs, single_level, spans_decades, standardisation
 
 logger = logging.getLogger(__name__)
 
@@ -47,7 +47,8 @@ _OUTLIER_SCALE = 0.03  # relative to the outputs' spread: the density of residua
 _LOG_OUTLIER_RANGE = math.log(1e4)  # the range of sizes over which that density is normalised
 
 # Corroboration.
-_NEAR_LOG_SIZES = 0.25  # the same without inputs, in the logarithm of the fidelities
+_MAX_FEATURE = 10.0  # times the outputs' spread: the intervals do not allow for a lone outlier beyond this
+_NEAR_LOG_SIZES = 0.25  # in the logarithm of the fidelities: what `NEAR_INPUTS` is where there are no inputs
 _AGREEMENT = 0.5  # two residuals of one sign agree if the smaller is at least this share of the larger
 
 
@@ -97,7 +98,7 @@ class RobustFit:
         if not screened.outlier_mask.any():
             return self.runs.y[:0]
         residuals, _ = self._deleted_residuals(screened, screened.outlier_mask)
-        return residuals * (residuals.abs() < _GROSS_RATIO)
+        return residuals * (residuals.abs() < _MAX_FEATURE)
 
     def _standardised(self, rows: Tensor, offset: Tensor, scale: Tensor) -> Runs:
         return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2).select(rows)
@@ -176,6 +177,9 @@ class RobustFit:
         strong = excess > max(1, _STRONG_SUSPECT * float(excess.max()))
         attempts = [all_suspects] if strong.equal(all_suspects) else [all_suspects, strong]
         for suspects in filter(torch.any, attempts):
+            t = self.runs.z[:, self.search.spec.d :]
+            if (single_level(t[~(best.outlier_mask | suspects)]) & ~single_level(t[kept])).any():
+                continue  # runs on one level cannot say how much a refinement changes
             trial = self._trial_fit(best.outlier_mask | suspects, trimmed)
             outputs = self.runs.y[suspects].tolist()
             log_odds = self._log_odds(trial, best, suspects)

@@ -168,8 +168,8 @@ def _compare_forms(fit: Fit) -> Fit:
     rivals = posterior.optimise(starts, posterior.free, max_steps=20, incumbent=fit.loss)
     modes = posterior.distinct(Evaluation(*map(torch.cat, zip(fit.modes, rivals, strict=True))))
     if logger.isEnabledFor(logging.INFO):
-        forms, evidence = modes.theta[:, posterior.forms].bool().tolist(), posterior.log_evidence(modes).tolist()
-        logger.info("Which fidelities converge exponentially: %s, with log evidence %s", forms, evidence)
+        flags, evidence = modes.theta[:, posterior.forms].bool().tolist(), posterior.log_evidence(modes).tolist()
+        logger.info("Which fidelities converge exponentially: %s, with log evidence %s", flags, evidence)
     return fit._replace(modes=modes)
 
 

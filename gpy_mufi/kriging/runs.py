@@ -54,6 +54,11 @@ def standardisation(y: Tensor, offset: float | None = None) -> tuple[Tensor, Ten
     return centre, torch.where(centre == 0, 1.0, centre.abs())  # the outputs are constant
 
 
+def single_level(t: Tensor) -> Tensor:
+    """For each of `n x m` fidelities, whether its values may all be the same mesh."""
+    return t.amax(0) <= LEAST_REFINEMENT * t.amin(0)
+
+
 def spans_decades(y: Tensor) -> bool:
     """Whether the outputs are positive and span orders of magnitude, so that the largest are not outliers."""
     return bool(y.min() > 0 and y.quantile(0.9) > _LOG_SCALE_RATIO * y.quantile(0.1))

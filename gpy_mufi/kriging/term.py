@@ -15,7 +15,6 @@ from gpy_mufi.kernels.fidelity import lifted_brownian, lifted_brownian_variance,
 from gpy_mufi.kriging.blocks import Block, Derivative, LazyDerivatives, sum_entries
 from gpy_mufi.kriging.pairs import KernelSpec, Pairs, Rows
 from gpy_mufi.kriging.parameters import IDENTITY, LENGTHSCALE_BOUNDS, LOG1P, LOGIT, Parameter, Values
-from gpy_mufi.kriging.runs import SAME_MESH
 
 # The relative error on the coarsest mesh. Its prior is centred at 0 for the first part, and at the first part's value
 # for the others. It stays above -1, where a run would contain nothing of the solution.
@@ -361,41 +360,6 @@ class SmoothError(Term):
         centre["bend"].add_(_EXPONENTIAL_BEND_SHIFT * theta["exponential"].amax(-1, keepdim=True))
         centre["exponential"].copy_(theta["exponential"])
         return (_MIXED_LOG_ODDS * mixed.to(theta["slow"]) + _EXPONENTIAL_LOG_ODDS * theta["exponential"]).sum(-1)
-
-
-class UnrefutedFeatures(Term):
-    """The features that outliers would show if they were right, as far as no run that is kept could have seen them.
-
-    Each is a bump of unknown height around its outlier's inputs. It exists on meshes at least as fine as the outlier's,
-    and ends at the nearest run on such a mesh. So it is 0 at all the runs, and changes the variance but not the mean.
-
-    Args:
-        spec: What a row holds.
-        outliers: `k` scaled rows.
-        radii: The distance at which each bump ends.
-        variances: Those of their heights, divided by the process variance.
-    """
-
-    is_error = False
-
-    def __init__(self, spec: KernelSpec, outliers: Tensor, radii: Tensor, variances: Tensor) -> None:
-        super().__init__(spec)
-        self.outliers, self.radii, self.variances = outliers, radii, variances
-        self.parameters = {}
-
-    def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        first, second = (
-            (1 - squared_gaps(self.spec, rows.z, self.outliers) / self.radii**2).clamp_min(0).square()
-            for rows in (pairs.first, pairs.second)
-        )
-        return ((first * self.variances) @ second.mT)[None]
-
-
-def squared_gaps(spec: KernelSpec, z: Tensor, others: Tensor) -> Tensor:
-    """The squared distances in x of `... x n` rows from `k` others. They are infinite where a row is the coarser."""
-    d = spec.d
-    squares = spec._replace(family="gaussian").distances(z[..., :d], others[:, :d]).sum(-3)
-    return squares.masked_fill((z[..., None, d:] > SAME_MESH * others[:, d:]).any(-1), math.inf)
 
 
 class KernelFunction(torch.nn.Module):

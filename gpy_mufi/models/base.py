@@ -66,10 +66,12 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
     Attributes:
         importance: The weight of this output's standardised variance in a criterion over several outputs.
         run_ids: What a campaign calls the rows of `train_X`, or None.
+        validation_factor: By how much a campaign's validation runs have inflated the variance.
     """
 
     importance = 1.0
     run_ids: list[int] | None = None
+    validation_factor = 1.0
     outcome_transform: OutcomeTransform
     output_offset: Tensor
     output_scale: Tensor
@@ -157,7 +159,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
         """Each fidelity's convergence order, and its standard deviation."""
         raise NotImplementedError
 
-    def _exponential(self) -> Tensor:
+    def _exponential_probability(self) -> Tensor:
         """For each fidelity, the probability that the error falls exponentially."""
         return self.output_scale.new_zeros(self.domain.m)
 
@@ -324,7 +326,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
     def _posterior_given(self, runs: Runs) -> Posterior:
         return Posterior(self.covariance(), self.hyperparameter_samples(), runs, self.trend, self._trend_order())
 
-    def _posterior_without_outliers(self) -> Posterior:
+    def _posterior_without_features(self) -> Posterior:
         """The posterior given all runs that are kept, with no allowance for the outliers being right."""
         return self._posterior_given(self.scaled_runs())
 
@@ -517,7 +519,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
         """Each run's predictive mean and variance given the others. An outlier is left out of the fit anyway."""
         process, kept = self.process(), self.kept_rows()
         is_plain = process.update is None and not self.outliers
-        posterior = process.posterior if is_plain else self._posterior_without_outliers()
+        posterior = process.posterior if is_plain else self._posterior_without_features()
         residuals, scaled_variances = posterior.leave_one_out()
         mean, variance = self.train_targets.clone(), torch.zeros_like(self.train_targets)
         mean[kept] -= self.output_scale * residuals
@@ -593,7 +595,7 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
                 f"where the other runs predict {low[row]:.6g} to {high[row]:.6g}."
             )
             if row in self._unrefuted_outliers():
-                message += " No run nearby is as fine, so it may show a true feature, and the intervals allow for that."
+                message += " No run is close and fine enough to refute it, so the intervals allow for a true feature."
             diagnostics.append(Diagnostic("outlier", message, (self.run_id(row),), name))
         return diagnostics
 
@@ -643,7 +645,8 @@ class KrigingModel(ExactGP, GPyTorchModel, FantasizeMixin, OutputModel):
             parts=len(lengthscales),
             scale="log" if self.has_log_outputs else None,
             diagnostics=diagnostics,
-            exponential=dict(zip(self.fidelity_names, self._exponential().tolist(), strict=True)),
+            validation_factor=self.validation_factor,
+            exponential=dict(zip(self.fidelity_names, self._exponential_probability().tolist(), strict=True)),
         )
 
     def _transform_derivative(self, values: Tensor) -> Tensor:

@@ -30,6 +30,8 @@ class Summary:
         diagnostics: Why the exact solution may be a guess, which runs are outliers, and other findings.
         exponential: For each fidelity, the probability that the error falls exponentially in `1 / t`, and not as a
             power of `t`. Above ½, `order` is the local order on the finest mesh.
+        validation_factor: By how much a campaign has inflated the variance, because its validation runs were poorly
+            predicted.
 
     Example:
         >>> from gpy_mufi import fit_surrogate
@@ -53,6 +55,7 @@ class Summary:
     scale: str | None = None
     diagnostics: list[Diagnostic] = field(default_factory=list, repr=False)
     exponential: dict[str, float] = field(default_factory=dict)
+    validation_factor: float = 1.0
 
     def size(self, error: float) -> str:
         """An error as text. On a log scale it is a percentage of the value."""
@@ -70,6 +73,8 @@ class Summary:
             facts.append((f"Discretisation error at {at}", self.size(self.discretisation_error)))
         for name, estimate in self.order.items():
             facts.append((f"Order in {name}", _describe_order(*estimate, self.exponential.get(name, 0.0))))
+        if (widening := round(math.sqrt(self.validation_factor), 1)) > 1:
+            facts.append(("Validation runs", f"poorly predicted, so the intervals are {widening} times as wide"))
         if self.noise:
             facts.append(("Noise of a run", self.size(self.noise)))
         return facts

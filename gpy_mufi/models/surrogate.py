@@ -21,8 +21,8 @@ from gpy_mufi.kernels.fidelity import positive
 from gpy_mufi.kriging.covariance import Covariance
 from gpy_mufi.kriging.posterior import HyperparameterSamples, Posterior
 from gpy_mufi.kriging.runs import NEAR_INPUTS, Runs
-from gpy_mufi.kriging.term import UnrefutedFeatures, squared_gaps
 from gpy_mufi.kriging.trend import Trend
+from gpy_mufi.kriging.unrefuted import UnrefutedFeatures, squared_gaps
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.training_data import check_noise_choice, read_columns
@@ -44,9 +44,10 @@ class Surrogate(KrigingModel):
 
         y(x, t) = solution(x) · (1 + Σ_j ratio_j t_j^order_j) + smooth error(x, t) + rough error(x, t)
 
-    The solution is a sum of up to three Gaussian processes. The smooth error falls as `t^order`, and the rough one has
-    the lifted Brownian kernel of `MuFiGP`. The kernel family and the number of parts are chosen by their Laplace
-    evidence, and the posterior averages over a few weighted hyperparameter samples that differ mainly in the order.
+    The solution is a sum of up to three Gaussian processes. The smooth error falls as `t^order` or exponentially,
+    the rough one has the lifted Brownian kernel of `MuFiGP`, and their size can depend on x. The kernel family and the
+    number of parts are chosen by their Laplace evidence. The posterior averages over a few weighted hyperparameter
+    samples, which differ mainly in the order and the form of the convergence.
 
     Build one yourself to fit it with `fit_gpytorch_mll`, to load a `state_dict`, or for Ax.
 
@@ -61,6 +62,7 @@ class Surrogate(KrigingModel):
 
     Attributes:
         trusted: Rows that the next fit never treats as outliers.
+        outlier_residuals: For each outlier, the standardised residual for which the intervals allow, or 0.
         screens: Whether the fit tests for outliers and for divergence. A field's minor components do not.
 
     Example:
@@ -206,7 +208,7 @@ class Surrogate(KrigingModel):
             covariance.terms.append(UnrefutedFeatures(covariance.spec, *features))
         return covariance
 
-    def _posterior_without_outliers(self) -> Posterior:
+    def _posterior_without_features(self) -> Posterior:
         samples, runs = self.hyperparameter_samples(), self.scaled_runs()
         return Posterior(self._fitted_covariance(), samples, runs, self.trend, self._trend_order())
 
@@ -260,7 +262,7 @@ class Surrogate(KrigingModel):
 
         self.output_offset, self.output_scale = offset, scale
         self.theta, self.weights, self.inflation = average(fit.posterior, fit.modes, state.diverging)
-        self.modes = fit.modes.theta
+        self.modes, self.validation_factor = fit.modes.theta, 1.0
         self.family = self.family.new_tensor(FAMILIES.index(state.family))
         self.parts = self.parts.new_tensor(state.parts)
         self.proportional = self.proportional.new_tensor(state.proportional)
@@ -292,14 +294,16 @@ class Surrogate(KrigingModel):
         self._set_outliers({row: residuals.get(row, 0.0) for row in unchanged(self.outliers)})
         self.trusted = unchanged(self.trusted)
 
-    def _exponential(self) -> Tensor:
+    def _exponential_probability(self) -> Tensor:
         forms = self.process().posterior.values.get("exponential", self.theta[:, :0])
         return self.weights @ forms
 
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
         posterior, is_learned = self.process().posterior, self.given_order == 0
         orders, forms = leading_orders(posterior), posterior.values.get("exponential", self.theta[:, :0])
-        weights = self.weights[:, None] * (forms == (self._exponential() > 0.5))  # of the more probable form
+        weights = self.weights[:, None] * (
+            forms == (self._exponential_probability() > 0.5)
+        )  # of the more probable form
         weights = weights / weights.sum(0)
         mean = (weights * orders).sum(0)
         std = (weights * (orders - mean) ** 2).sum(0).sqrt().clamp_min(_MIN_ORDER_STD)

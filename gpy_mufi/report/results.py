@@ -115,11 +115,13 @@ def richardson_of(model: KrigingModel) -> Richardson | None:
 def mesh_study_columns(model: KrigingModel) -> NamedColumns:
     """One row with the model's order in each fidelity, then Richardson's value, order and grid convergence index."""
     columns: NamedColumns = {}
-    name, orders, extrapolation = model.output_name, model.summary().order, richardson_of(model)
-    for fidelity, (mean, std) in orders.items():
-        prefix = f"{name}_order_{fidelity}" if len(orders) > 1 else f"{name}_order"
+    name, summary, extrapolation = model.output_name, model.summary(), richardson_of(model)
+    for fidelity, (mean, std) in summary.order.items():
+        prefix = f"{name}_order_{fidelity}" if len(summary.order) > 1 else f"{name}_order"
         columns[prefix] = [None if math.isnan(mean) else mean]
         columns[f"{prefix}_std"] = [None if math.isnan(std) else std]
+        if summary.exponential[fidelity] > 0.5:  # the order is then only a local one
+            columns[f"{prefix}_exponential"] = [summary.exponential[fidelity]]
     for suffix, attribute in (("richardson", "value"), ("richardson_order", "order"), ("gci", "gci")):
         columns[f"{name}_{suffix}"] = [getattr(extrapolation, attribute) if extrapolation else None]
     return columns

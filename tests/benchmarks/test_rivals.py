@@ -5,6 +5,10 @@ import pytest
 
 from benchmarks.classical import least_squares, richardson, roache
 from benchmarks.fields.problems import PROBLEMS
+from benchmarks.single_mesh import richardson_pairs, single_mesh
+from benchmarks.task import Task
+from gpy_mufi import PowerLawCost
+from gpy_mufi.problems import Problem
 
 
 @pytest.mark.parametrize("method", [richardson, roache, least_squares])
@@ -21,3 +25,10 @@ def test_the_fields_converge_at_their_order(name, order):
     fields = [problem.solve(0.4, 0.6, factor * problem.cells[1]) for factor in (1, 3)]
     coarse, fine = (np.std(field.values - problem.exact(0.4, 0.6, field.coordinates)) for field in fields)
     assert np.log(coarse / fine) / np.log(3) == pytest.approx(order, abs=0.3)
+
+
+def test_a_single_mesh_keeps_the_error_of_the_finest_that_it_affords_and_pairs_remove_it():
+    problem = Problem({"x": (0, 1)}, {"h": {"cells": (2, 16)}}, lambda x, h: x + h**2, lambda x: x, (1.0,))
+    task = Task(problem, PowerLawCost(1.0), budget=40)
+    assert single_mesh(task, seed=0)["rmse"] == pytest.approx(0.1**2, rel=0.1)  # four runs of ten cells
+    assert richardson_pairs(task, seed=0, order=2.0)["rmse"] < 1e-4

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from scipy.stats import qmc
 
-from benchmarks.yardstick import CASES, DIVERGENT
+from benchmarks.accuracy import PROBLEMS as CASES
+from benchmarks.yardstick import DIVERGENT
 
 # Cases whose errors in the other fidelity would hide the one being measured, unless it is this fine.
 NEGLIGIBLE = {
@@ -15,7 +16,10 @@ NEGLIGIBLE = {
     "weld": {"h": 1 / 4000, "dt": 2e-3},
 }
 # The points that it takes to average out a ragged error.
-RAGGED = {"poisson-maximum": 24, "option": 12, "cable": 24, "landing": 48, "weld": 12, "clutch": 12}
+RAGGED = {"poisson-maximum": 24, "option": 12, "cable": 24, "landing": 48, "weld": 12, "clutch": 12, "shield": 48}
+PEAKS = ["wing", "hotspot", "bumper", "suction", "notch"]
+EXPONENTIAL = [name for name, case in CASES.items() if case.order == (math.inf,)]
+POWER_LAWS = [name for name in CASES if name not in PEAKS + EXPONENTIAL]
 
 
 def sample(problem, n):
@@ -38,7 +42,7 @@ def rms_error(problem, points, fidelities):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "index"), [(name, j) for name, case in CASES.items() for j in range(len(case.order))])
+@pytest.mark.parametrize(("name", "index"), [(name, j) for name in POWER_LAWS for j in range(len(CASES[name].order))])
 def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
     problem = CASES[name].problem
     fidelity = list(problem.fidelities)[index]
@@ -53,6 +57,25 @@ def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(CASES[name].order[index], rel=0.1)
 
 
+@pytest.mark.parametrize("name", PEAKS)
+def test_a_peak_is_missed_only_at_some_inputs_and_resolved_by_far_finer_meshes(name):
+    problem = CASES[name].problem
+    (finest, coarsest), points = extremes(problem), sample(problem, 12)
+    errors = np.abs([problem.solve(**x, **coarsest) - problem.exact(**x) for x in points])
+    assert errors.max() > 20 * errors.min()
+    worst = [points[errors.argmax()]]
+    assert rms_error(problem, worst, {key: size / 4 for key, size in finest.items()}) < 0.1 * errors.max()
+
+
+@pytest.mark.parametrize("name", EXPONENTIAL)
+def test_the_observed_order_of_an_exponential_error_keeps_rising(name):
+    problem = CASES[name].problem
+    (finest, coarsest), points = extremes(problem), sample(problem, 4)
+    errors = [rms_error(problem, points, {"h": h}) for h in np.geomspace(coarsest["h"], finest["h"], 3)]
+    coarse, fine = -np.diff(np.log(errors))
+    assert fine > 1.4 * coarse > 0
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_costs_and_budget_leave_a_real_choice(name):
     case = CASES[name]
@@ -60,8 +83,10 @@ def test_costs_and_budget_leave_a_real_choice(name):
         math.prod(t**-power for t, power in zip(corner.values(), case.problem.cost_exponents, strict=True))
         for corner in extremes(case.problem)
     )
-    assert 8 <= most_expensive / cheapest <= 20
-    assert 70 <= round(case.budget / cheapest) <= (150 if len(case.problem.inputs) >= 4 else 100)
+    most_runs = 200 if name in PEAKS else 150 if len(case.problem.inputs) >= 4 else 100
+    assert 70 <= round(case.budget / cheapest) <= most_runs
+    low, high = (8, 20) if case.group == "power law" else (5, 64)
+    assert low <= most_expensive / cheapest <= high
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -69,17 +94,6 @@ def test_a_pickled_copy_gives_the_same_answer(name):
     problem = CASES[name].problem
     point = sample(problem, 1)[0] | extremes(problem)[1]
     assert pickle.loads(pickle.dumps(problem)).solve(**point) == pytest.approx(problem.solve(**point), rel=1e-12)
-
-
-@pytest.mark.parametrize("half", ["development", "held-out"])
-def test_each_half_is_varied(half):
-    cases = [case for case in CASES.values() if case.half == half]
-    orders = {order for case in cases for order in case.order}
-    assert len(cases) == 14
-    assert {len(case.problem.fidelities) for case in cases} == {1, 2}
-    assert len({len(case.problem.inputs) for case in cases}) >= 4
-    assert orders > {1, 2, 4}
-    assert any(order % 1 for order in orders)
 
 
 @pytest.mark.parametrize(("name", "growth"), [("crack", math.sqrt(2)), ("point-load", 1.0)])

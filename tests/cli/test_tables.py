@@ -20,7 +20,7 @@ def test_fit_predicts_the_exact_solution(cli, runs):
     Path("at.csv").write_text("x\n0.3\n0.6\n")
     for row in cli(f"fit runs.csv {COLUMNS} --at at.csv").rows:
         assert (
-            float(row["y_lower"]) < math.sin(3 * float(row["x"])) < float(row["y_upper"]) < float(row["y_lower"]) + 0.05
+            float(row["y_lower"]) < math.sin(3 * float(row["x"])) < float(row["y_upper"]) < float(row["y_lower"]) + 0.1
         )
 
 

@@ -10,15 +10,16 @@ from scipy.stats import norm
 from gpy_mufi.inference import averaging
 from gpy_mufi.inference.averaging import average, leading_orders
 from gpy_mufi.inference.evidence import INTEGER_ORDERS
-from gpy_mufi.kriging.likelihood import Evaluation
 from tests.inference.cases import normal_case, posterior_of, theta_of, toy_posterior
 from tests.toys import tensor, toy
+
+KNOWN_ERROR = {"smooth_scale": (-4.0, 0.1)}  # so that no sample stands for a larger one
 
 
 @pytest.mark.parametrize(("order", "std"), [(1.5, 0.15), (2.1, 0.03), (1.45, 0.02), (2.6, 0.1)])
 def test_weights_and_moments_of_the_order_match_quadrature(order, std):
     posterior = toy_posterior()
-    samples = average(posterior, normal_case(posterior, order=(math.log1p(order), std)), [False])
+    samples = average(posterior, normal_case(posterior, order=(math.log1p(order), std), **KNOWN_ERROR), [False])
 
     def integral(f):
         def weighted(u):
@@ -39,18 +40,47 @@ def test_weights_and_moments_of_the_order_match_quadrature(order, std):
     assert samples.weights.min() > 0.005
 
 
-def test_a_second_mode_is_weighted_by_its_evidence():
+def two_forms(posterior, log_bayes_factor, **observed):
+    """The modes of a posterior in which exponential convergence has this log Bayes factor, the best first."""
+    power_law = normal_case(posterior, **observed)
+    likelihood = posterior.likelihood
+
+    def with_form(theta, profile):
+        evaluation = likelihood(theta, profile)
+        return evaluation._replace(loss=evaluation.loss - log_bayes_factor * theta[:, posterior.forms.start])
+
+    with_form.degrees_of_freedom = likelihood.degrees_of_freedom
+    posterior.likelihood, theta = with_form, power_law.theta.repeat(2, 1)
+    theta[1, posterior.forms] = 1.0
+    return posterior.modes(theta, max_steps=10)
+
+
+@pytest.mark.parametrize(
+    ("bayes_factor", "expected"),
+    [(1e-4, 0), (0.5, 0.15 / 0.85), (7 / 3, 0.5), (7, 0.75), (300, 0.9), (1e6, 1)],
+    ids=["negligible", "unlikely", "even", "likely", "a power law keeps a tenth", "decisive"],
+)
+def test_the_forms_are_weighted_by_their_posterior_probability(bayes_factor, expected):
     posterior = toy_posterior()
-    mode = normal_case(posterior, order=(math.log1p(1.45), 0.01))
-    twice = Evaluation(*(torch.cat([field, field]) for field in mode))
-    assert average(posterior, twice, [False]).weights.tolist() == pytest.approx(
-        [1 / 2, 1 / 3, 1 / 12, 1 / 12], abs=1e-3
-    )
+    modes = two_forms(posterior, math.log(bayes_factor), **KNOWN_ERROR)
+    samples = average(posterior, modes, [False])
+    assert (samples.weights @ samples.theta[:, posterior.forms]).item() == pytest.approx(expected, abs=0.04)
+
+
+@pytest.mark.parametrize(("std", "step"), [(0.3, None), (2.0, 3.0), (1e3, 9.0)])
+def test_a_vague_variance_of_the_smooth_error_gets_a_sample_from_its_upper_tail(std, step):
+    posterior = toy_posterior(order=2.0)
+    posterior.prior.precision.copy_(posterior.prior.widths.pow(-2).diag())  # independent, for a closed form
+    mode = normal_case(posterior, smooth_scale=(-4.0, std))
+    tail = averaging._larger_error(posterior, mode)
+    assert (tail.theta - mode.theta).sum(1).tolist() == pytest.approx([step] if step else [])
+    if step:
+        assert tail.weights.item() == pytest.approx(0.3 * math.exp(-0.5 * step**2 * (std**-2 + 5**-2)))
 
 
 def test_a_given_order_needs_one_sample():
     posterior = toy_posterior(order=2.0)
-    mode = normal_case(posterior)
+    mode = normal_case(posterior, **KNOWN_ERROR)
     samples = average(posterior, mode, [False])
     assert samples.theta.equal(mode.theta)
     assert samples.weights.tolist() == [1]
@@ -73,25 +103,17 @@ def test_the_most_probable_integer_orders_are_tried():
     assert tried([3.4], 0.05)[0] == [[3], [4]]
     assert tried([1.0, 2.0], 0.01) == ([[1, 2]], [pytest.approx(0.24 * 0.34)])
     assert tried([1.5], 0.01)[0] == []
-    assert tried([0.5], 0.01)[0] == [[1], [2], [3]]  # so low an estimate is suspect
 
 
-def test_other_parameters_follow_the_order_by_regression_nearby_and_by_rescaling_further_away():
-    posterior = toy_posterior()
-    best, learned = theta_of(posterior)[None], torch.tensor([posterior.orders.start])
-    regression = posterior.layout.vector({"order": 1.0, "bend": 2.0}, best)[None]
-    targets = best[0, learned] + tensor([[-0.1], [0.6]])
-    near, far = averaging._conditional_means(posterior, best, learned, targets, regression)
-    torch.testing.assert_close(near, (best - 0.1 * regression)[0])
-    torch.testing.assert_close(far, posterior.with_orders(best, targets[1:].expm1())[0])
-
-
-def test_a_diverging_fidelity_gets_slow_orders_of_equal_weight():
+def test_a_diverging_fidelity_gets_one_nearly_logarithmic_sample_of_small_weight():
     posterior = toy_posterior(m=2)
-    mode = normal_case(posterior)
+    mode = normal_case(posterior, **KNOWN_ERROR)
+    mode.theta[:, posterior.forms] = 1.0
     samples = average(posterior, mode, [False, True])
-    torch.testing.assert_close(samples.theta[:, posterior.orders].expm1(), tensor([[1.9, 0.05], [1.9, 0.25], [1.9, 1]]))
-    assert samples.weights.tolist() == pytest.approx([1 / 3] * 3)
+    slow = samples.theta[:, posterior.orders][:, 1] < 0.1
+    assert samples.theta[slow][0, posterior.orders].expm1().tolist() == pytest.approx([1.9, 0.05])
+    assert samples.theta[slow][0, posterior.forms].tolist() == [1, 0]
+    assert samples.weights[slow].tolist() == pytest.approx([0.03 / 1.03])
 
 
 @pytest.mark.parametrize("m", [1, 2])
@@ -121,7 +143,7 @@ def test_the_reported_order_is_that_of_the_dominant_term(weights, expected):
 
 def test_with_two_fidelities_both_orders_are_integers_or_neither():
     posterior, u = toy_posterior(m=2), math.log1p(2.0)
-    samples = average(posterior, normal_case(posterior, order=(u, 0.1)), [False, False])
+    samples = average(posterior, normal_case(posterior, order=(u, 0.1), **KNOWN_ERROR), [False, False])
     continuous = 0.3 * norm.pdf(u, math.log(2.9), math.hypot(0.36, 0.1))
     odds = (0.34 * norm.pdf(u, u, 0.1) / continuous) ** 2
     # The mode, which comes second, has half of the continuous part's weight.

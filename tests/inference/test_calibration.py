@@ -38,21 +38,6 @@ def test_the_student_factor_counts_the_parameters_that_the_runs_determine(n, rem
     assert calibration._student_factor(posterior, mode) == pytest.approx(expected)
 
 
-def test_the_residual_factor_matches_refits_without_each_run():
-    posterior = toy_posterior()
-    fit = posterior.predictive(theta_of(posterior, variance=2.0))
-    z, y, squares = fit.runs.z, fit.runs.y, 0.0
-    for i in range(12):
-        others = torch.arange(12) != i
-        weights, variance = ordinary_kriging(fit, z[others], z[i : i + 1])
-        squares += ((y[i] - y[others] @ weights) ** 2 / (variance + fit.values["nugget"]) / fit.variances).item()
-    assert calibration._residual_factor(fit) == pytest.approx((squares + 5) / (12 + 5))
-    limits = [
-        calibration._residual_factor(posterior.predictive(theta_of(posterior, variance=v))) for v in (20.0, -20.0)
-    ]
-    assert limits == [0.5, 4]
-
-
 @pytest.mark.parametrize(("meshes", "n", "inflation"), [(3, 12, 6.4), (4, 12, 4.8 / 4), (2, 12, 9.6), (1, 12, 16)])
 def test_the_mesh_factor_inflates_the_rough_errors_share_of_the_variance(meshes, n, inflation):
     posterior = on_meshes(meshes, n)
@@ -69,17 +54,19 @@ def test_the_samples_carry_the_product_of_the_factors(parts, constant):
     posterior = on_meshes(3, parts=parts)
     mode = posterior(theta_of(posterior, error_scale=-1.0)[None])
     fit = posterior.predictive(mode.theta[0])
-    factors = calibration._student_factor(posterior, mode) * calibration._residual_factor(fit)
+    factors = calibration._student_factor(posterior, mode)
     expected = constant * factors * calibration._mesh_factor(fit)
     for inflation in average(posterior, mode, [False]).inflation.tolist():
         assert inflation == pytest.approx(expected)
+    exponential = theta_of(posterior, exponential=1.0)[None]
+    assert calibration.variance_factors(posterior, mode, exponential).item() == pytest.approx(2 * expected)
 
 
 def test_a_series_has_only_the_student_factor_and_a_constant():
     posterior = toy_posterior(5, d=0)
     mode = normal_case(posterior)  # the runs determine nothing, so 4 + 1.5 degrees of freedom remain
-    expected = 1.8 * (t.ppf(0.975, 5.5) / norm.ppf(0.975)) ** 2
-    assert calibration.variance_factor(posterior, mode) == pytest.approx(expected)
+    expected = 2.0 * (t.ppf(0.975, 5.5) / norm.ppf(0.975)) ** 2
+    assert calibration.variance_factors(posterior, mode, mode.theta).item() == pytest.approx(expected)
 
 
 @pytest.mark.filterwarnings("ignore::gpy_mufi.ConvergenceWarning")

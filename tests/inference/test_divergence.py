@@ -48,20 +48,22 @@ def test_growth_is_negligible_beside_the_change_along_another_fidelity(other, ex
 @pytest.mark.parametrize(
     ("error", "levels", "expected"),
     [
-        (lambda t: t**-0.5, [0.25, 0.25, 0.25, 0.5, 1], True),
-        (lambda t: t**-0.1, [0.25, 0.25, 0.25, 0.5, 1], False),
-        (lambda t: 1e-4 / t, [0.25, 0.25, 0.25, 0.5, 1], False),
-        (lambda t: t**-0.5, [0.25, 0.5, 1, 1, 1], False),
-        (lambda t: t**-0.5, [0.2, 0.3, 0.35, 1, 1], False),
-        (lambda t: t**-0.5, [0.2, 0.2, 0.7, 0.8, 1], False),
+        (lambda t: t**-0.5, [0.25, 0.5, 1, 1, 1], True),
+        (lambda t: t.log(), [0.1, 0.3, 0.6, 1], True),
+        (lambda t: t**0.3, [0.25, 0.5, 1], False),
+        (lambda t: 1e-4 / t, [0.25, 0.5, 1], False),
+        (lambda t: (t - 0.7) ** 2, [0.25, 0.5, 1], False),
+        (lambda t: (8 * t).tanh(), [0.03125, 0.125, 0.25, 1], True),
+        (lambda t: (8 * t).tanh(), [0.004, 0.03125, 0.125, 1], False),
         (lambda t: t**-0.5, [0.25, 0.25, 1], False),
-        (lambda t: t.log(), [0.1, 0.1, 0.1, 0.6, 1], False),
+        (lambda t: t**-0.5, [0.25, 0.26, 1], False),
+        (lambda t: t**-0.5, [2.0**-k for k in range(7)], False),
     ],
-    ids=["reversed", "slight", "small", "most coarse", "more coarsest", "high median", "two levels", "uneven levels"],
+    ids=["root", "log", "slow", "small", "turning", "unresolved", "resolved", "two", "close", "many"],
 )
-def test_a_reversed_fidelity_changes_fastest_where_most_runs_are(error, levels, expected):
+def test_steps_between_few_levels_that_keep_their_direction_and_do_not_shrink(error, levels, expected):
     posterior, _ = with_mean(error, levels)
-    assert divergence._is_reversed(posterior, posterior.start, 0) == expected
+    assert divergence._fitted_steps_grow(posterior, posterior.start, 0) == expected
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_growing_steps_of_a_series(t, y, options, expected):
     [
         (0.002, 0.0, 0.7, True, True),
         (0.2, 0.0, 0.7, False, True),
-        (0.2, 0.0, 0.7, True, False),
+        (0.3, 0.0, 0.7, True, False),
         (0.5, 0.0, 0.7, False, False),
         (0.2, -4.0, 0.7, False, False),
         (0.2, 0.0, 0.9, False, False),

@@ -23,6 +23,7 @@ def prior_loss(posterior, theta):
 def test_the_prior_is_the_product_of_the_declared_normal_distributions():
     posterior = toy_posterior(d=2, m=2, parts=2)
     theta = posterior.prior.centre + 0.1 * torch.randn_like(posterior.start)
+    theta[posterior.forms] = 0.0
     entries, expected = posterior.layout.split(theta), 0.0
     for name, parameter in posterior.layout.parameters.items():
         difference = entries[name] - entries.get(parameter.anchor, 0.0)
@@ -54,13 +55,14 @@ def test_the_prior_of_a_diverging_error_expects_the_same_growth_at_any_order():
 def test_the_density_is_likelihood_times_prior_and_has_that_gradient(noise):
     posterior = toy_posterior(noise=noise)
     theta = theta_of(posterior) + 0.1 * torch.randn_like(posterior.start)
+    theta[posterior.forms] = 0.0
     found, likelihood = posterior(theta[None]), posterior.likelihood(theta[None])
     with_prior = theta.clone()
     if not noise:
         with_prior[posterior.layout["variance"]] = 0.0  # it is profiled out, and so has no prior
     assert found.loss.item() == pytest.approx(likelihood.loss.item() + prior_loss(posterior, with_prior))
     torch.testing.assert_close(found.curvature, likelihood.curvature + posterior.prior.precision)
-    steps = 1e-5 * torch.eye(len(theta)).double()
+    steps = 1e-5 * posterior.free.double().diag()
     differences = (posterior(theta + steps).loss - posterior(theta - steps).loss) / 2e-5
     torch.testing.assert_close(found.gradient[0], differences, atol=1e-5, rtol=1e-5)
 
@@ -94,22 +96,26 @@ def test_scipy_cannot_improve_on_the_mode():
         evaluation = posterior(torch.tensor(theta)[None])
         return evaluation.loss.item(), evaluation.gradient[0].numpy()
 
-    bounds = torch.stack(posterior.prior.bounds, 1).tolist()
+    bounds = torch.where(posterior.free, torch.stack(posterior.prior.bounds), modes.theta[0]).T.tolist()
     polished = minimize(objective, modes.theta[0].numpy(), jac=True, bounds=bounds, options={"maxiter": 25})
     assert modes.loss[0] < polished.fun + 0.3
 
 
 @pytest.mark.parametrize(
-    ("shifts", "losses", "kept"),
-    [([0, 1, 5], [1, 0, 2], [0, 2]), ([0, 5, 9], [0, 6, math.inf], [0]), ([8, 10, 0], [0, 1, 5], [0])],
-    ids=["a second mode", "one too unlikely", "the same mode twice"],
+    ("forms", "losses", "kept"),
+    [([0, 0, 0], [1, 0, 2], [0]), ([0, 1, 1], [0, 60, 50], [0, 50]), ([0, 1, 0], [3, 1, math.inf], [1, 3])],
 )
-def test_modes_are_ranked_distinct_and_probable(shifts, losses, kept):
+def test_the_best_mode_of_each_form_is_kept(forms, losses, kept):
     posterior = toy_posterior()
-    theta = torch.stack([theta_of(posterior, bend=shift / 2) for shift in shifts])  # shifts in standard deviations
+    theta = torch.stack([theta_of(posterior, exponential=form) for form in forms])
     curvature = 4 * torch.eye(theta.shape[1]).double().repeat(3, 1, 1)
-    posterior.optimise = lambda *args, **options: Evaluation(theta, tensor(losses), 0 * theta, curvature)
-    assert posterior.modes(theta, 1).loss.tolist() == kept
+    assert posterior.distinct(Evaluation(theta, tensor(losses), 0 * theta, curvature)).loss.tolist() == kept
+
+
+def test_a_start_keeps_its_form_unless_the_order_is_given():
+    posterior = toy_posterior(m=2, order=[0.0, 2.0])
+    modes = posterior.modes(theta_of(posterior, exponential=1.0)[None], max_steps=2)
+    assert modes.theta[:, posterior.forms].tolist() == [[1, 0]]
 
 
 def test_the_nugget_grows_until_the_covariance_can_be_factorised():

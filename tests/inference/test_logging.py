@@ -72,8 +72,8 @@ def test_a_readmitted_run(logged):
 
 
 def test_divergence_by_the_bayes_factor(logged):
-    x, h = toy(18)[0][:, :1], tensor([1.0, 1.0, 0.5, 1.0, 0.5, 0.25]).repeat(3)
-    fit_surrogate(torch.column_stack([x, h]), exact(x) + (1 + x[:, 0]) / h)
+    X = toy(18)[0]
+    fit_surrogate(X, exact(X[:, :1]) + (1 + X[:, 0]) / X[:, 1].sqrt())
     assert logged("t[0] diverges: log odds of divergence NUMBER") > 0
 
 
@@ -86,7 +86,7 @@ def test_divergence_of_a_series(logged):
 def test_a_reversed_fidelity(logged):
     x, h = toy(18)[0][:, :1], tensor([0.5, 0.5, 0.25, 0.5, 0.25, 0.125]).repeat(3)
     fit_surrogate(torch.column_stack([x, 0.125 / h]), exact(x) + 0.4 * h**2)
-    assert logged("as if reversed: NUMBER times") > 1.2
+    assert logged("each step between levels is NUMBER times") > 1.2
 
 
 def test_clear_convergence_of_many_runs(logged):

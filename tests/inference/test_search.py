@@ -44,6 +44,7 @@ def select(monkeypatch):
             theta = theta_of(posterior, **{"nugget": -12.0} | entries)[None]
             return Evaluation(theta, -tensor([evidence.get(key(posterior), -99.0)]), theta, theta)
 
+        monkeypatch.setattr(search, "_compare_forms", lambda fit: fit)
         monkeypatch.setattr(ParameterPosterior, "modes", modes)
         monkeypatch.setattr(ParameterPosterior, "log_evidence", lambda posterior, modes: -modes.loss)
         return *searcher(d)(runs_of(*toy(n, d)[:2]), earlier), trials
@@ -76,7 +77,7 @@ def test_each_step_must_outweigh_its_penalty(select, evidence, expected):
         (5, {"error_lengthscale": math.log(0.03)}, 1),
         (50, {"error_lengthscale": math.log(0.03)}, 2),
         (50, {"error_lengthscale": math.log(0.05)}, 1),
-        (50, {"nugget": -5.0, "n": 15}, 1),
+        (50, {"nugget": -5.0, "n": 7}, 1),
     ],
 )
 def test_one_input_gets_a_part_only_on_signs_of_a_peak(select, gain, options, parts):
@@ -97,7 +98,9 @@ def test_an_earlier_structure_is_kept_while_warm_and_competes_later(select, n, e
 
 def test_which_states_can_be_reused():
     state = state_of(parts=2)
-    assert searcher().compatible(state) is state
+    assert searcher().compatible(state) == state
+    released = state._replace(modes=[state.modes[0][:-2]])  # without the form and the tilt
+    assert searcher().compatible(released) == state
     assert not any(other.compatible(state) for other in (searcher(d=2), searcher(m=0), searcher(families=["matern52"])))
     assert not searcher().is_warm(state, 19)
     assert not searcher().is_warm(state._replace(diverging=[True]), 20)
@@ -118,14 +121,6 @@ def test_the_starts_cover_the_usual_orders_and_leave_given_ones():
     assert orders(order=3.0) == [[3], [3]]
     assert orders(m=2)[-2:] == [[1, 2], [2, 1]]
     assert {second for _, second in orders(m=2, order=[0.0, 3.0])} == {3}
-
-
-@pytest.mark.parametrize(("order", "expected"), [(1.5, [1.5]), (0.5, [0.5, 2])])
-def test_a_rougher_family_starts_with_longer_lengthscales_and_retries_a_low_order(order, expected):
-    posterior = toy_posterior()
-    starts = posterior.layout.values(search._rougher_starts(fit_of(posterior, order=math.log1p(order))))
-    assert starts["order"][:, 0].tolist() == pytest.approx(expected)
-    assert starts["lengthscale"][0].item() == pytest.approx(2, rel=0.01)
 
 
 @pytest.mark.parametrize(("order", "restarted"), [(0.5, 2.0), (3.0, 3.0)])

@@ -80,6 +80,7 @@ def evaluate(covariance, theta, first, second):
 def test_the_recommended_covariance_follows_its_formula(categories):
     covariance = Covariance(KernelSpec("gaussian", 2, 2, categories), recommended_terms(parts=2, proportional=True))
     theta, z = 0.5 * torch.rand(1, covariance.layout.size).double(), torch.rand(4, 4).double()
+    theta[:, covariance.layout["exponential"]] = tensor([0.0, 1.0])
     v = {name: value[0] for name, value in covariance.layout.values(theta).items()}
     z[0, 2:], z[1, 1] = 0.0, z[2, 1]
     h, t1, t2 = z[:, None, :2] - z[:, :2], z[:, None, 2:], z[None, :, 2:]
@@ -89,15 +90,22 @@ def test_the_recommended_covariance_follows_its_formula(categories):
     def R(name):
         return torch.exp(-0.5 * (h / v[name]).square().sum(-1))
 
+    def size(t):  # the second fidelity converges exponentially
+        return torch.stack([t[..., 0], torch.exp(1 - 1 / t[..., 1])], -1)
+
     def gains(name):
-        return (1 + (v[name] * t1 ** v["order"]).sum(-1)) * (1 + (v[name] * t2 ** v["order"]).sum(-1))
+        return (1 + (v[name] * size(t1) ** v["order"]).sum(-1)) * (1 + (v[name] * size(t2) ** v["order"]).sum(-1))
 
     solution = R("lengthscale") * gains("ratio") + v["share_2"] * R("lengthscale_2") * gains("ratio_2")
-    w, decay = (t1 * t2) ** v["order"], torch.exp(-v["bend"] * (t1 - t2).square().sum(-1, keepdim=True) / 2)
+    stretch = torch.exp((z[:, :2] - 0.5) @ v["tilt"])
+    stretched = size(stretch[:, None] * z[:, 2:])
+    w = (stretched[:, None] * stretched) ** v["order"]
+    decay = torch.exp(-v["bend"] * (t1 - t2).square().sum(-1, keepdim=True) / 2)
     smooth = (1 + R("smooth_lengthscale")) / 2 * (v["smooth_scale"] * (w * decay + v["slow"] * w.sqrt())).sum(-1)
-    s1, s2 = ((v["error_scale"] * t ** (2 * v["error_order"])) ** (0.5 / v["gamma"]) for t in (t1, t2))
+    s1, s2 = ((v["error_scale"] * size(t) ** (2 * v["error_order"])) ** (0.5 / v["gamma"]) for t in (t1, t2))
     first, second, increment = (s.norm(dim=-1) ** (2 * v["gamma"]) for s in (s1, s2, s1 - s2))
-    expected = solution + smooth + R("error_lengthscale") * (first + second - increment) / 2
+    rough = R("error_lengthscale") * stretch.outer(stretch) * (first + second - increment) / 2
+    expected = solution + smooth + rough
     torch.testing.assert_close(evaluate(covariance, theta, z, z), expected)
     torch.testing.assert_close(evaluate(covariance, theta, z[:1], z), expected[:1])  # the shortcut for exact rows
     assert covariance.has_closed_form

@@ -57,8 +57,10 @@ def test_orders_sizes_and_costs_follow_the_fidelities_as_they_are_listed():
 def test_the_spread_of_the_order_is_that_of_the_samples():
     X, Y, columns = toy(12, ragged=0.1)
     model = fit_surrogate(X, Y, **columns)
-    orders = leading_orders(model.process().posterior)[:, 0]
-    assert float(model.order_std) == pytest.approx(float(orders.cov(correction=0, aweights=model.weights).sqrt()))
+    posterior = model.process().posterior
+    orders, weights = leading_orders(posterior)[:, 0], model.weights * (1 - posterior.values["exponential"][:, 0])
+    assert 0.5 < weights.sum() < 1  # the samples of a power law, which is the more probable form
+    assert float(model.order_std) == pytest.approx(float(orders.cov(correction=0, aweights=weights).sqrt()))
 
 
 def test_outliers_survive_new_data_and_a_state_only_while_their_rows_do():
