@@ -29,9 +29,12 @@ _EXPLORING_SHARE = 0.55
 class Fits:
     """Each output's model for one snapshot of the ledger. They are fitted when first needed."""
 
-    def __init__(self, ledger: Ledger, cache: Cache) -> None:
+    def __init__(self, ledger: Ledger, cache: Cache, is_final: bool = False) -> None:
         self.ledger, self._cache, self.done = ledger, cache, ledger.with_status("done")
-        self._key = (len(self.done), ledger.revisions, ledger.fit_states, ledger.outputs)
+        # Warm starts drift towards the structure that chose the runs. So the structure is searched afresh after a
+        # validation run, and for the final model.
+        self._searches = is_final or bool(self.done and self.done[-1].id in ledger.forecasts)
+        self._key = (len(self.done), ledger.revisions, ledger.fit_states, ledger.outputs, self._searches)
 
     @property
     def is_fitted(self) -> bool:
@@ -72,8 +75,8 @@ class Fits:
         if not isinstance(results[0], Field):
             model = self._unfitted(name, results)
             earlier = FitState.from_json(state) if state else None
-            if earlier and self.done[-1].id in self.ledger.forecasts:
-                earlier = earlier._replace(searched=0)  # a validation run may call for another structure
+            if earlier and self._searches:
+                earlier = earlier._replace(searched=0)
             model.refit(earlier)
             model.validation_factor = validation_runs.variance_factor(model, self.ledger)
             model.inflation *= model.validation_factor

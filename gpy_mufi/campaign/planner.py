@@ -26,7 +26,8 @@ _EXTRA_RUNS = 3  # a model can guide the search once it has this many more runs 
 _RUNS_PER_INPUT, _MIN_LEVELS = 4, 3
 # The candidates for a check on an outlier. They are close to it, so that a true feature shows in them too.
 _CHECK_STEP = 0.01  # of an input in the cube, on the same mesh
-_CHECK_REFINEMENTS = (1.1, 1.5, 2.0, 4.0)  # of the mesh, at the same inputs. The larger ones reach a listed level
+_CHECK_REFINEMENTS = (1.25, 1.5, 2.0, 4.0)  # of the mesh, at the same inputs. The larger ones reach a listed level
+_FINER_CHECK_WORTH = 3.0  # times one on the same mesh, as it also shows whether a feature outlasts refinement
 _MANY_RUNS = 500  # smaller matrices are fastest on one thread, which also leaves the cores to the solver
 
 
@@ -53,8 +54,8 @@ class Planner:
         self.ledger = ledger
         self.domain = cache.get("domain", None, lambda: Domain(ledger.space))
         self.seed = (ledger.settings["seed"] * MAX_RUNS + len(ledger.runs)) % 2**62
-        self.fits = Fits(ledger, cache)
         self.costs = CostModel(ledger, self.domain, cost_function, cache)
+        self.fits = Fits(ledger, cache, is_final=self._limit_reached() is not None)
         self.failures = FailureModel(ledger, self.domain)
         self.design = InitialDesign(self.costs, self.failures, self.seed)
 
@@ -76,12 +77,17 @@ class Planner:
             event["suspects"] = self.fits.outlier_ids
         return event
 
-    def _decide(self) -> Event:
+    def _limit_reached(self) -> str | None:
+        """The limit that allows no further run, if there is one."""
         ledger, costs = self.ledger, self.costs
         if len(ledger.runs) >= (ledger.limits["max_runs"] or MAX_RUNS):
-            return {"event": "stop", "reason": "max_runs"}
-        if not (costs.available > 0 and affordable(costs.cheapest, costs.available)):
-            return {"event": "stop", "reason": "budget"}
+            return "max_runs"
+        return None if costs.available > 0 and affordable(costs.cheapest, costs.available) else "budget"
+
+    def _decide(self) -> Event:
+        ledger, costs = self.ledger, self.costs
+        if reason := self._limit_reached():
+            return {"event": "stop", "reason": reason}
         if self._meets_tolerance():
             return self._outlier_check() or self._validation_run() or {"event": "stop", "reason": "tolerance"}
         if ledger.plan is None:
@@ -146,16 +152,19 @@ class Planner:
         return None
 
     def _rows_near(self, run: Run) -> Tensor:
-        """The same mesh at inputs close by, and the same inputs on finer meshes, the cheapest first."""
+        """The same inputs on finer meshes, and the same mesh at inputs close by, the best for its cost first."""
         domain, d, row = self.domain, self.domain.d, self.costs.rows([run])
         refined = domain.rows(row[:, :d], row[:, d:] / row.new_tensor(_CHECK_REFINEMENTS)[:, None])
         finer = torch.cat([domain.runs_at(domain.to_cube(refined).clamp(0, 1)), self.costs.rows(self.fits.done)])
         finer[:, :d] = row[:, :d]
+        finer = finer[(finer[:, d:] <= row[:, d:]).all(-1) & (SAME_MESH * finer[:, d:] < row[:, d:]).any(-1)]
         directions = torch.eye(d, d + domain.m).to(row)
         moved = domain.to_cube(row) + _CHECK_STEP * torch.cat([directions, -directions])
-        X = torch.cat([domain.runs_at(moved.clamp(0, 1), row), finer])
-        X = X[domain.meets_constraints(X) & (X[:, d:] <= SAME_MESH * row[:, d:]).all(-1)]
-        return X[self.costs.total(X).argsort(stable=True)]
+        X = torch.cat([finer, domain.runs_at(moved.clamp(0, 1), row)])
+        costs = self.costs.total(X)
+        costs[: len(finer)] /= _FINER_CHECK_WORTH
+        X = X[costs.argsort(stable=True)]
+        return X[domain.meets_constraints(X) & (X[:, d:] <= SAME_MESH * row[:, d:]).all(-1)]
 
     def _validation_run(self) -> Event | None:
         fits = self.fits

@@ -64,10 +64,12 @@ class StructureSearch:
         # Parts that win decisively are not merely imitating a rough family.
         if additive.log_evidence < simplest.log_evidence + DECISIVE_LOG_ODDS:
             fits.append(self._select_family(fits[0] if additive is simplest else self._refit(simplest, subset)))
+        fit = max(fits, key=_log_posterior)
         if earlier is not None:
-            incumbent = min(fit.loss for fit in fits)
-            fits.append(self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, incumbent))
-        fit = _compare_forms(max(fits, key=_log_posterior))
+            # Runs that were chosen under the earlier fit flatter it, so it must win decisively.
+            again = self.optimise(earlier.structure, subset, runs.y.new_tensor(earlier.modes[:1]), 12, fit.loss)
+            fit = again if _accept(again, fit, min_log_odds=DECISIVE_LOG_ODDS) else fit
+        fit = _compare_forms(fit)
         logger.info("Selected: %s", fit)
         diverging = find_divergence(fit.posterior, fit.modes)
         if subset is not runs:
@@ -130,16 +132,12 @@ class StructureSearch:
         runs, d = fit.posterior.runs, self.spec.d
         max_parts = min(_MAX_PARTS, len(runs.y) // (_RUNS_PER_PARAMETER * (d + 1)))
         while d and fit.structure.family == "gaussian" and fit.structure.parts < max_parts:
-            # One input seldom needs parts, and a rough error is narrow too. So there a part must win decisively.
             large_nugget = not self.assumptions.noisy and float(fit.predictive().nugget) > _LARGE_NUGGET**2
-            expected = d > 1 or large_nugget
-            if not (expected or _has_narrow_error(fit)):
-                break
             structure = fit.structure._replace(parts=fit.structure.parts + 1)
             posterior = self._posterior(structure, runs)
             starts = _new_part_starts(fit, posterior, large_nugget)
             candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, incumbent=fit.loss))
-            if not _accept(candidate, fit, min_log_odds=0.0 if expected else DECISIVE_LOG_ODDS):
+            if not _accept(candidate, fit, min_log_odds=0.0):
                 break
             if _log_posterior(candidate) < _log_posterior(fit) + DECISIVE_LOG_ODDS:
                 return candidate
@@ -157,12 +155,9 @@ def _compare_forms(fit: Fit) -> Fit:
     if not learned.any():
         return fit
     forms = torch.cat([learned.diag(), torch.stack([0 * learned, learned])]).unique(dim=0)
-    untried = forms[~(forms[:, None] == theta[:, posterior.forms]).all(-1).any(-1)]
-    if not len(untried):
-        return fit
-    # The errors start afresh, since under the wrong form they have bent to make up for it.
-    starts, layout = posterior.start.repeat(len(untried), 1), posterior.layout
-    starts[:, posterior.forms] = untried
+    # The errors start afresh in every form, since they have bent to make up for the wrong form or for missing parts.
+    starts, layout = posterior.start.repeat(len(forms), 1), posterior.layout
+    starts[:, posterior.forms] = forms
     for name in ("variance", "nugget", *posterior.covariance.shared):
         starts[:, layout[name]] = theta[0, layout[name]]
     rivals = posterior.optimise(starts, posterior.free, max_steps=20, incumbent=fit.loss)
@@ -174,11 +169,11 @@ def _compare_forms(fit: Fit) -> Fit:
 
 
 def _accept(candidate: Fit, fit: Fit, min_log_odds: float) -> bool:
-    """Decide, and log, whether a candidate replaces a simpler fit to the same runs."""
+    """Decide, and log, whether a candidate replaces another fit to the same runs."""
     log_odds = _log_posterior(candidate) - _log_posterior(fit)
     accepted = log_odds >= min_log_odds
     verdict = "Accepted" if accepted else "Rejected"
-    logger.info("%s: %s. Log odds %.1f against the simpler fit, %g needed", verdict, candidate, log_odds, min_log_odds)
+    logger.info("%s: %s. Log odds %.1f against the other fit, %g needed", verdict, candidate, log_odds, min_log_odds)
     return accepted
 
 
@@ -186,12 +181,6 @@ def _log_posterior(fit: Fit) -> float:
     """The structure's log posterior probability, up to a constant: its log evidence plus its log prior."""
     family, parts, _ = fit.structure
     return fit.log_evidence - _FAMILY_PENALTY * FAMILIES.index(family) - _PART_PENALTY * parts
-
-
-def _has_narrow_error(fit: Fit) -> bool:
-    """Whether the rough error's lengthscale is so short that it may be absorbing a peak of the solution."""
-    log_lengthscales = fit.posterior.layout.split(fit.modes.theta[0]).get("error_lengthscale")
-    return log_lengthscales is not None and bool((log_lengthscales < math.log(2 * _NARROW_LENGTHSCALE)).any())
 
 
 def _initial_starts(posterior: ParameterPosterior) -> Tensor:

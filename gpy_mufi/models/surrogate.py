@@ -301,9 +301,8 @@ class Surrogate(KrigingModel):
     def _order_estimate(self) -> tuple[Tensor, Tensor]:
         posterior, is_learned = self.process().posterior, self.given_order == 0
         orders, forms = leading_orders(posterior), posterior.values.get("exponential", self.theta[:, :0])
-        weights = self.weights[:, None] * (
-            forms == (self._exponential_probability() > 0.5)
-        )  # of the more probable form
+        is_probable_form = forms == (self._exponential_probability() > 0.5)
+        weights = self.weights[:, None] * is_probable_form
         weights = weights / weights.sum(0)
         mean = (weights * orders).sum(0)
         std = (weights * (orders - mean) ** 2).sum(0).sqrt().clamp_min(_MIN_ORDER_STD)

@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from gpy_mufi import Campaign, PowerLawCost
+from gpy_mufi import Campaign, PowerLawCost, fit_surrogate
 from gpy_mufi.campaign import validation_runs
 from tests.campaign.test_planning import planner_of, with_outcomes
 from tests.toys import small_campaign, solver, tensor
@@ -38,9 +38,8 @@ def test_a_residual_beyond_the_forecast_inflates_the_variance(z_score, factor, t
         assert each.model.summary().validation_factor == pytest.approx(factor, rel=0.01)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(validation_runs, "variance_factor", lambda *_: 1.0)
-        assert (campaign.model.inflation / Campaign.open(tmp_path).model.inflation).tolist()[0] == pytest.approx(
-            factor, 0.01
-        )
+        plain = Campaign.open(tmp_path).model
+    torch.testing.assert_close(campaign.model.inflation, factor * plain.inflation, rtol=0.01, atol=0)
 
 
 def test_a_forecast_is_moved_to_the_mesh_that_the_solver_used():
@@ -111,13 +110,24 @@ def test_a_peak_that_coarse_meshes_miss_is_found_and_covered():
 
 
 @pytest.mark.parametrize(
-    ("inputs", "x", "expected"),
-    [({"x": (0, 1)}, 0.5, [0.51, 0.5]), ({"x": {"bounds": (0, 4), "integer": True}}, 2, [2, 0.25])],
-    ids=["close by", "on the next finer mesh"],
+    ("inputs", "levels", "expected"),
+    [
+        ({"x": (0, 1)}, [0.4, 0.5, 1], [0.5, 0.4]),
+        ({"x": (0, 1)}, [0.25, 0.5, 1], [0.51, 0.5]),
+        ({"x": {"values": [0, 0.5, 1]}}, [0.25, 0.5, 1], [0.5, 0.25]),
+    ],
+    ids=["finer", "close by, where that is far cheaper", "finer at any cost"],
 )
-def test_a_suspect_is_checked_on_a_mesh_at_least_as_fine(inputs, x, expected):
-    campaign = small_campaign(inputs=inputs, fidelities={"h": {"values": [0.25, 0.5, 1.0]}})
+def test_a_suspect_is_checked_on_a_mesh_at_least_as_fine(inputs, levels, expected):
+    campaign = small_campaign(inputs=inputs, fidelities={"h": {"values": levels}})
     campaign.add({"x": 0, "h": 1.0}, 1.0)
-    suspect = campaign.add({"x": x, "h": 0.5}, 2.0)
+    suspect = campaign.add({"x": 0.5, "h": 0.5}, 2.0)
     planner = planner_of(campaign)
     assert planner._first_allowed(planner._rows_near(suspect)).tolist() == pytest.approx(expected)
+
+
+def test_the_final_model_is_searched_afresh():
+    campaign = small_campaign(max_runs=10, budget=200)
+    campaign.run(solver)
+    fresh = fit_surrogate(campaign.model.train_rows, campaign.model.train_targets, bounds=campaign.model.bounds)
+    torch.testing.assert_close(campaign.model.theta, fresh.theta)

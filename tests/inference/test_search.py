@@ -69,19 +69,9 @@ def test_each_step_must_outweigh_its_penalty(select, evidence, expected):
     assert state.structure == (*expected, True)
 
 
-@pytest.mark.parametrize(
-    ("gain", "options", "parts"),
-    [
-        (50, {}, 1),
-        (5, {"nugget": -5.0}, 2),
-        (5, {"error_lengthscale": math.log(0.03)}, 1),
-        (50, {"error_lengthscale": math.log(0.03)}, 2),
-        (50, {"error_lengthscale": math.log(0.05)}, 1),
-        (50, {"nugget": -5.0, "n": 7}, 1),
-    ],
-)
-def test_one_input_gets_a_part_only_on_signs_of_a_peak(select, gain, options, parts):
-    assert select({("gaussian", 1): 0, ("gaussian", 2): gain}, d=1, **options)[0].parts == parts
+@pytest.mark.parametrize(("n", "parts"), [(7, 1), (8, 2)])
+def test_a_part_needs_two_runs_for_each_of_its_parameters(select, n, parts):
+    assert select({("gaussian", 1): 0, ("gaussian", 2): 50}, n, d=1)[0].parts == parts
 
 
 def test_many_runs_are_thinned_for_the_comparisons_but_all_are_fitted(select):
@@ -90,8 +80,10 @@ def test_many_runs_are_thinned_for_the_comparisons_but_all_are_fitted(select):
     assert state.searched == len(fit.posterior.runs.y) == 500
 
 
-@pytest.mark.parametrize(("n", "evidence", "family"), [(24, -5, "matern12"), (25, -5, "gaussian"), (25, 9, "matern12")])
-def test_an_earlier_structure_is_kept_while_warm_and_competes_later(select, n, evidence, family):
+@pytest.mark.parametrize(
+    ("n", "evidence", "family"), [(24, -5, "matern12"), (25, 16, "gaussian"), (25, 19, "matern12")]
+)
+def test_an_earlier_structure_is_kept_while_warm_and_must_later_win_decisively(select, n, evidence, family):
     state, _, _ = select({("gaussian", 1): 0, ("matern12", 1): evidence}, n, d=1, earlier=state_of("matern12"))
     assert (state.family, state.searched) == (family, 20 if n == 24 else n)
 
