@@ -24,21 +24,24 @@ from gpy_mufi import PowerLawCost, Surrogate, fit_surrogate, initial_design
 from gpy_mufi.kriging.parameters import IDENTITY, Parameter
 
 _SEARCH = ("campaigns", "random")
-_FIT = ("campaigns", "grids", "real")
+_FIT = ("campaigns", "grids", "polars")
 _OUTLIERS = ("campaigns", "wrong runs")
 _DIVERGENCE = ("campaigns", "divergent")
 
 # For each rule, the suites that it could affect, and the values that switch it off.
 RULES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
-    "all rules": (("campaigns", "random", "grids", "real", "wrong runs", "divergent"), {}),
+    "all rules": (("campaigns", "random", "grids", "polars", "wrong runs", "divergent"), {}),
     "additive parts": (_SEARCH, {"inference.search._MAX_PARTS": 1}),
     "a new part resets the errors": (
         _SEARCH,
         {"inference.search._CONFOUNDED_ORDER": math.inf, "inference.search._ROUGH_SCALE_SHIFT": -math.inf},
     ),
-    "rougher families": (("campaigns", "real"), {"inference.search._FAMILY_PENALTY": 1e6}),
+    "rougher families": (("campaigns", "polars"), {"inference.search._FAMILY_PENALTY": 1e6}),
     "starts of fourth and mixed order": (_SEARCH, {"inference.search._STARTS": ("smooth", "rough", "first order")}),
-    "tilt": (("campaigns", "random", "real"), {"kriging.term._TILT": Parameter("input", 0, 1, (0, 0), link=IDENTITY)}),
+    "tilt": (
+        ("campaigns", "random", "polars"),
+        {"kriging.term._TILT": Parameter("input", 0, 1, (0, 0), link=IDENTITY)},
+    ),
     "exponential convergence": (_FIT, {"inference.search._compare_forms": lambda fit: fit}),
     "a power law keeps a tenth": (("campaigns", "grids"), {"inference.averaging._MIN_POWER_LAW_WEIGHT": 0.0}),
     "integer orders": (_FIT, {"inference.averaging._MAX_INTEGER_DISTANCE": 0.0}),
@@ -48,7 +51,7 @@ RULES: dict[str, tuple[tuple[str, ...], dict[str, Any]]] = {
         {f"inference.calibration._{name}_FACTOR": 1.0 for name in ("EXTRAPOLATION", "SERIES", "PARTS")},
     ),
     "Student-t factor": (("campaigns", "grids"), {"inference.calibration._student_factor": lambda *_: 1.0}),
-    "factor for few meshes": (("campaigns", "real"), {"inference.calibration._MAX_MESH_FACTOR": 0.0}),
+    "factor for few meshes": (("campaigns", "polars"), {"inference.calibration._MAX_MESH_FACTOR": 0.0}),
     "outliers": (_OUTLIERS, {"inference.outliers._MAX_OUTLIER_SHARE": 0.0}),
     "several outliers at once": (
         ("wrong runs",),
@@ -82,17 +85,16 @@ def campaigns(stored: list[Record], move: float = 0.0) -> Iterator[Record]:
 
 
 def grids(folder: Path) -> Iterator[Record]:
-    """Every eighth task of `benchmarks.grid_studies`. Errors under a twentieth of the finest grid's count alike."""
-    for visible, (size, truth) in itertools.islice(grid_studies.tasks(folder / "grid_series.csv"), 0, None, 8):
+    """Every twelfth task of `benchmarks.grid_studies`. Errors under a twentieth of the finest grid's count alike."""
+    for visible, (size, truth) in itertools.islice(grid_studies.tasks(folder / "grid_series.csv"), 0, None, 12):
         model = fit_surrogate(visible[:, :1], visible[:, 1])
         score = scores(*model.predict(t=size), torch.tensor([truth]))
         yield _result(model, score | {"rmse": score["rmse"] / abs(visible[0, 1] - truth) + 0.05})
 
 
-def real(folder: Path) -> Iterator[Record]:
-    """The real data with inputs."""
-    for study in (real_data.poisson, real_data.plate, real_data.polars):
-        yield dict(zip(("rmse", "coverage"), study(folder), strict=True))
+def polars(folder: Path) -> Iterator[Record]:
+    """The polars, which are the hardest of the real data with inputs."""
+    yield dict(zip(("rmse", "coverage"), real_data.polars(folder), strict=True))
 
 
 def divergent() -> Iterator[Record]:
@@ -128,7 +130,7 @@ def main() -> None:
         "campaigns": lambda: campaigns(stored()),
         "random": lambda: (random_problems.work("default", seed) for seed in range(12)),
         "grids": lambda: grids(chosen.folder),
-        "real": lambda: real(chosen.folder),
+        "polars": lambda: polars(chosen.folder),
         "wrong runs": lambda: campaigns(stored()[::2], move=0.3),
         "divergent": divergent,
     }
@@ -152,7 +154,7 @@ def main() -> None:
         ratio = geometric_mean([fit["rmse"] / other["rmse"] for fit, other in zip(fits, usual, strict=True)])
         text = f"{ratio:.2f}, {np.mean([fit['coverage'] for fit in fits]):.2f}"
         alarms = sum(fit.get("warned", False) + fit.get("outliers", 0) for fit in fits)
-        return text if suite in ("random", "real", "wrong runs") else f"{text}, {alarms}"
+        return text if suite in ("random", "polars", "wrong runs") else f"{text}, {alarms}"
 
     print_table(["without", *suites], [[rule, *(cell(rule, s) for s in suites)] for rule in RULES])
 

@@ -16,10 +16,10 @@ NEGLIGIBLE = {
     "weld": {"h": 1 / 4000, "dt": 2e-3},
 }
 # The points that it takes to average out a ragged error.
-RAGGED = {"poisson-maximum": 24, "option": 12, "cable": 24, "landing": 48, "weld": 12, "clutch": 12, "shield": 48}
+RAGGED = {"poisson-maximum": 24, "option": 12, "cable": 24, "landing": 48, "weld": 12, "clutch": 12}
 PEAKS = ["wing", "hotspot", "bumper", "suction", "notch"]
 EXPONENTIAL = [name for name, case in CASES.items() if case.order == (math.inf,)]
-POWER_LAWS = [name for name in CASES if name not in PEAKS + EXPONENTIAL]
+POWER_LAWS = [name for name in CASES if name not in [*PEAKS, *EXPONENTIAL, "shield"]]
 
 
 def sample(problem, n):
@@ -55,6 +55,13 @@ def test_converges_to_the_exact_answer_at_the_stated_order(name, index):
         # Its second-order error fades only slowly beside the leading one, so cancel it by Richardson's rule.
         sizes, errors = sizes[:2], [4 * errors[1] - errors[0], 4 * errors[3] - errors[1]]
     assert np.polyfit(np.log(sizes), np.log(errors), 1)[0] == pytest.approx(CASES[name].order[index], rel=0.1)
+
+
+def test_the_monte_carlo_error_is_binomial():
+    problem = CASES["shield"].problem
+    found, exact = np.array([(problem.solve(**x, h=1e-3), problem.exact(**x)) for x in sample(problem, 200)]).T
+    z_scores = (found - exact) / np.sqrt(exact * (1 - exact) / 1000)
+    assert (z_scores.mean(), z_scores.std()) == pytest.approx((0, 1), abs=0.2)
 
 
 @pytest.mark.parametrize("name", PEAKS)

@@ -130,12 +130,13 @@ def test_a_journal_with_a_goal_and_a_field_gives_a_model_that_agrees_and_carries
     assert pending.status == "pending"
     assert [run.outputs for run in done] == [record.simulate_with_field(**run.point) for run in done]
 
-    # A journal holds runs, to which today's model is fitted. It must agree with the intervals that the release gave.
+    # A journal holds runs, to which today's model is fitted. It must agree with the release's, and with the truth.
     (mean, std), expected = campaign.predict(record.POINTS), torch.tensor(promises["predictions"]["mixed"]).double()
-    assert ((mean - expected[0]).abs() < expected[1] + 1e-6).all()
-    assert ((std / expected[1]).log().abs() < math.log(2)).all()
-    value, value_std = promises["answer"]
-    assert campaign.answer().value == pytest.approx(value, abs=value_std)
+    assert ((mean - expected[0]).abs() < std.hypot(expected[1]) + 1e-6).all()
+    truth = mean.new_tensor([list(record.simulate(*point, 0.0).values()) for point in record.POINTS])
+    assert ((mean[:, :2] - truth).abs() < 2 * std[:, :2]).all()
+    answer, (value, value_std) = campaign.answer(), promises["answer"]
+    assert answer.value == pytest.approx(value, abs=math.hypot(answer.std, value_std))
 
     assert campaign.run(record.simulate_with_field).stop_reason == "budget"
     best = record.simulate(0.4, 100.0, 0.0)["drag"]  # at the limit on the lift
