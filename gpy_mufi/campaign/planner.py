@@ -26,7 +26,8 @@ _EXTRA_RUNS = 3  # a model can guide the search once it has this many more runs 
 _RUNS_PER_INPUT, _MIN_LEVELS = 4, 3
 # The candidates for a check on an outlier. They are close to it, so that a true feature shows in them too.
 _CHECK_STEP = 0.01  # of an input in the cube, on the same mesh
-_CHECK_REFINEMENTS = (1.25, 1.5, 2.0, 4.0)  # of the mesh, at the same inputs. The larger ones reach a listed level
+_CHECK_REFINEMENTS = (1.6, 2.0, 4.0)  # of the mesh, at the same inputs: enough to tell a feature from an error
+_SERIES_REFINEMENT = 1.25  # without inputs, only a mesh this close can corroborate a run
 _FINER_CHECK_WORTH = 3.0  # times one on the same mesh, as it also shows whether a feature outlasts refinement
 _MANY_RUNS = 500  # smaller matrices are fastest on one thread, which also leaves the cores to the solver
 
@@ -154,7 +155,8 @@ class Planner:
     def _rows_near(self, run: Run) -> Tensor:
         """The same inputs on finer meshes, and the same mesh at inputs close by, the best for its cost first."""
         domain, d, row = self.domain, self.domain.d, self.costs.rows([run])
-        refined = domain.rows(row[:, :d], row[:, d:] / row.new_tensor(_CHECK_REFINEMENTS)[:, None])
+        factors = _CHECK_REFINEMENTS if d else (_SERIES_REFINEMENT, *_CHECK_REFINEMENTS)
+        refined = domain.rows(row[:, :d], row[:, d:] / row.new_tensor(factors)[:, None])
         finer = torch.cat([domain.runs_at(domain.to_cube(refined).clamp(0, 1)), self.costs.rows(self.fits.done)])
         finer[:, :d] = row[:, :d]
         finer = finer[(finer[:, d:] <= row[:, d:]).all(-1) & (SAME_MESH * finer[:, d:] < row[:, d:]).any(-1)]

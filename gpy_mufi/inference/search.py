@@ -137,7 +137,9 @@ class StructureSearch:
             posterior = self._posterior(structure, runs)
             starts = _new_part_starts(fit, posterior, large_nugget)
             candidate = Fit(structure, posterior, posterior.modes(starts, max_steps=20, incumbent=fit.loss))
-            if not _accept(candidate, fit, min_log_odds=0.0):
+            # With one input, only a peak calls for a part. Otherwise it merely stands for a longer lengthscale.
+            is_expected = d > 1 or large_nugget or _has_narrow_part(candidate)
+            if not _accept(candidate, fit, min_log_odds=0.0 if is_expected else DECISIVE_LOG_ODDS):
                 break
             if _log_posterior(candidate) < _log_posterior(fit) + DECISIVE_LOG_ODDS:
                 return candidate
@@ -183,6 +185,12 @@ def _log_posterior(fit: Fit) -> float:
     return fit.log_evidence - _FAMILY_PENALTY * FAMILIES.index(family) - _PART_PENALTY * parts
 
 
+def _has_narrow_part(fit: Fit) -> bool:
+    entries = fit.posterior.layout.split(fit.modes.theta[0])
+    shortest = min(float(entries[part.lengthscale].min()) for part in fit.posterior.covariance.parts)
+    return shortest < math.log(4 * _NARROW_LENGTHSCALE)
+
+
 def _initial_starts(posterior: ParameterPosterior) -> Tensor:
     """A start for each kind of error and, with several fidelities, one for each of them alone being of first order."""
     layout, m = posterior.layout, posterior.covariance.m
@@ -208,7 +216,8 @@ def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool
 
     A fit that lacks a part absorbs it into an error term. So the new part takes the lengthscales of each error term in
     turn, and the errors are reset. Without a fidelity, it starts with half the first part's lengthscales. If the fit
-    has a `large_nugget`, there is one more start, in which a narrow part replaces the nugget.
+    has a `large_nugget`, there is one more start, in which a narrow part replaces the nugget. Otherwise, with one
+    input, a narrow part starts with the default errors.
     """
     layout, part = posterior.layout, posterior.covariance.parts[-1]
     default = layout.split(posterior.start)
@@ -223,8 +232,11 @@ def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool
             {**reset, part.lengthscale: fitted[name], name: fitted["lengthscale"]}
             for name in ("smooth_lengthscale", "error_lengthscale")
         ]
+    narrow = posterior.start.new_tensor(math.log(_NARROW_LENGTHSCALE))
+    if posterior.covariance.d == 1 and not large_nugget:
+        solution = {name: fitted[name] for name in posterior.covariance.shared}
+        changes.append(default | solution | {part.lengthscale: narrow})
     if large_nugget:
-        narrow = posterior.start.new_tensor(math.log(_NARROW_LENGTHSCALE))
         nugget = fitted["nugget"]
         changes.append({part.lengthscale: narrow, part.share: nugget, "nugget": nugget - _NUGGET_SHIFT})
     return torch.stack([layout.vector(fitted | change, posterior.start) for change in changes])

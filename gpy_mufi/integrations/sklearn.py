@@ -37,8 +37,8 @@ class MuFiRegressor(RegressorMixin, BaseEstimator):
         >>> from gpy_mufi.integrations.sklearn import MuFiRegressor
         >>> x, h = np.linspace(0, 1, 12), np.tile([0.4, 0.2, 0.1], 4)
         >>> regressor = MuFiRegressor().fit(np.column_stack([x, h]), np.sin(3 * x) + h**2)
-        >>> regressor.predict([[0.2, 0.0], [0.2, 0.4]]).round(2)  # sin(0.6), and the same plus 0.4^2
-        array([0.56, 0.72])
+        >>> regressor.predict([[0.25, 0.0], [0.25, 0.4]]).round(2)  # sin(0.75), and the same plus 0.4^2
+        array([0.68, 0.84])
     """
 
     def __init__(

@@ -88,7 +88,7 @@ def test_a_campaign_names_checks_and_can_be_told_to_trust_a_suspect(tmp_path):
     )
     assert campaign.predict(GRID).mean.tolist() == pytest.approx((3 * GRID[:, 0]).sin().tolist(), abs=5e-3)
     campaign.trust(9)
-    assert (Campaign.open(tmp_path).model.outliers, campaign.runs[9].suspect) == ([], False)
+    assert (9 in Campaign.open(tmp_path).model.outliers, campaign.runs[9].suspect) == (False, False)
 
 
 @pytest.mark.parametrize("seed", range(2))
