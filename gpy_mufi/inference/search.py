@@ -216,8 +216,7 @@ def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool
 
     A fit that lacks a part absorbs it into an error term. So the new part takes the lengthscales of each error term in
     turn, and the errors are reset. Without a fidelity, it starts with half the first part's lengthscales. If the fit
-    has a `large_nugget`, there is one more start, in which a narrow part replaces the nugget. Otherwise, with one
-    input, a narrow part starts with the default errors.
+    has a `large_nugget`, there is one more start, in which a narrow part replaces the nugget.
     """
     layout, part = posterior.layout, posterior.covariance.parts[-1]
     default = layout.split(posterior.start)
@@ -232,11 +231,8 @@ def _new_part_starts(fit: Fit, posterior: ParameterPosterior, large_nugget: bool
             {**reset, part.lengthscale: fitted[name], name: fitted["lengthscale"]}
             for name in ("smooth_lengthscale", "error_lengthscale")
         ]
-    narrow = posterior.start.new_tensor(math.log(_NARROW_LENGTHSCALE))
-    if posterior.covariance.d == 1 and not large_nugget:
-        solution = {name: fitted[name] for name in posterior.covariance.shared}
-        changes.append(default | solution | {part.lengthscale: narrow})
     if large_nugget:
+        narrow = posterior.start.new_tensor(math.log(_NARROW_LENGTHSCALE))
         nugget = fitted["nugget"]
         changes.append({part.lengthscale: narrow, part.share: nugget, "nugget": nugget - _NUGGET_SHIFT})
     return torch.stack([layout.vector(fitted | change, posterior.start) for change in changes])

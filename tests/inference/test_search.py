@@ -129,4 +129,4 @@ def test_a_new_part_starts_in_place_of_each_error_and_of_a_large_nugget(order, r
 def test_without_a_fidelity_a_new_part_starts_with_half_the_lengthscale():
     posterior = toy_posterior(m=0, parts=2)
     starts = search._new_part_starts(fit_of(toy_posterior(m=0), lengthscale=0.0), posterior, large_nugget=False)
-    assert posterior.layout.values(starts)["lengthscale_2"][:, 0].tolist() == pytest.approx([0.5, 0.02])
+    assert posterior.layout.values(starts)["lengthscale_2"].item() == pytest.approx(0.5)
