@@ -35,6 +35,10 @@ Kind = Literal[
     "simulator_changed",
     "restarted_run",
     "placeholder",
+    "missing_output",
+    "dropped_entry",
+    "invalid_runs",
+    "no_model",
     "count_as_size",
     "rounded_output",
 ]

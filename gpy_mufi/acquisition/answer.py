@@ -67,7 +67,9 @@ class Answer:
         unit = f" {self.unit}".rstrip()
         text = f"{self.question} is {value}{unit}, and lies between {low} and {high}{unit} with 95% probability"
         if self.point:
-            values = {name: value if isinstance(value, str) else f"{value:.6g}" for name, value in self.point.items()}
+            values = {
+                name: value if isinstance(value, str | bool) else f"{value:.6g}" for name, value in self.point.items()
+            }
             text += ". It is at " + ", ".join(
                 f"{name} = {with_unit(values[name], name, self.units)}" for name in values
             )

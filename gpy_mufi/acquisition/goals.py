@@ -36,14 +36,10 @@ class GoalReduction(VarianceReduction):
         super().__init__(model, cost, X_pending)
         self.goal, self._explore = Goal(goal), explore
         self._names = [component.output_name for component in self._outputs]
-        self.goal.check(self._domain.space, self._names)
         fields = {output.output_name for output in output_models(model) if output.is_field}
+        self.goal.check(self._domain.space, self._names, fields)
         needed = self.goal.outputs(self._domain.space)
         for name in needed:
-            if name in fields:
-                raise ValueError(
-                    f"A goal needs numbers, and {name} is a field. Return its maximum or mean as an output too."
-                )
             if self._names.count(name) > 1:
                 raise ValueError(f"Several outputs are called {name}. Give them distinct names with name_columns.")
         self._goal_models = [self._outputs[self._names.index(name)] for name in needed]

@@ -218,11 +218,14 @@ class OptimumPosterior:
         outputs, models = self.outputs, self.outputs.models
         first = next(iter(models.values()))
         X = first.train_inputs[0].detach()
-        if not all(model.train_inputs[0].equal(X) for model in models.values()):
-            return
-        kept = torch.stack([model.kept_rows() for model in models.values()]).all(0)
+        rows = {name: _rows_of(X, model.train_inputs[0]) for name, model in models.items()}
+        kept = torch.stack([(rows[name] >= 0) & m.kept_rows()[rows[name]] for name, m in models.items()]).all(0)
         x, (lower, upper) = X[:, first.domain.input_columns], first.bounds[:, first.domain.input_columns]
-        observed = {name: (m.train_targets - m.output_offset) / m.output_scale for name, m in models.items()}
+        observed = {
+            name: (m.train_targets[rows[name]] - m.output_offset) / m.output_scale for name, m in models.items()
+        }
+        if not kept.any():
+            return
         values, feasible = self._objective_values(x, observed)
         errors = (values - outputs.value(self.formulas[0], x)).abs()[kept]
         allowed = ((x >= lower) & (x <= upper)).all(1) & first.domain.meets_constraints(X)
@@ -243,3 +246,11 @@ class OptimumPosterior:
                     f"to {column.bounds[1]:.4g}. If you cannot choose it, hold it fixed inside the simulator."
                 )
                 yield Diagnostic("random_input_optimised", message)
+
+
+def _rows_of(X: Tensor, runs: Tensor) -> Tensor:
+    """The index of each row of `X` among another output's runs, or -1 where it lacks that run."""
+    if runs.equal(X):  # which may hold repeats
+        return torch.arange(len(X), device=X.device)
+    indices = {tuple(row): i for i, row in enumerate(runs.tolist())}
+    return torch.tensor([indices.get(tuple(row), -1) for row in X.tolist()], device=X.device)

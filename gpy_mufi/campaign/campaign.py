@@ -2,11 +2,16 @@
 
 import contextlib
 import copy
+import inspect
+import math
 import os
 import threading
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from difflib import get_close_matches
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Self
 
 from gpy_mufi.campaign.journal import FILE_NAME, FORMAT, Event
@@ -21,8 +26,7 @@ from gpy_mufi.simulators.inspection import check_simulator
 from gpy_mufi.simulators.pools import cores, pool_for
 from gpy_mufi.simulators.worker import Simulator
 from gpy_mufi.spaces.columns import Spec
-from gpy_mufi.spaces.design_space import DesignSpace, Point, checked_units
-from gpy_mufi.spaces.goal import Goal
+from gpy_mufi.spaces.design_space import DesignSpace, Point
 from gpy_mufi.tables import Table, read_table
 
 # Job scripts call `tell` thousands of times, so whatever needs torch is imported only where it is used.
@@ -38,6 +42,10 @@ if TYPE_CHECKING:
     from gpy_mufi.models.outputs import MultiOutputModel, OutputModel
     from gpy_mufi.models.surrogate import Surrogate
     from gpy_mufi.tables.reader import Frame, Source
+
+_ASSIGNABLE = ("budget", "max_runs", "tolerance", "goal", "valid", "log_outputs", "robust", "units", "outputs")
+_RUN_OPTIONS = ("workers", "executor", "progress")
+_TYPO_SIMILARITY = 0.85  # one wrong letter in seven
 
 
 class Campaign:
@@ -87,8 +95,8 @@ class Campaign:
         robust: Whether to leave suspected outliers out of the fit, and check each with a run at least as fine.
         metadata: Plain data for the journal. Like the other settings, it must match when the campaign is built again.
 
-    Attributes:
-        path: The campaign's folder, or None.
+    You can assign to `budget`, `max_runs`, `tolerance`, `goal`, `valid`, `log_outputs`, `robust`, `units` and
+    `outputs`. The other settings are fixed.
 
     Example:
         >>> import math
@@ -139,20 +147,20 @@ class Campaign:
             "initial_budget": checks.stored_budget("initial_budget", initial_budget),
             "design": design,
             "order": checks.stored_orders(order, list(space.fidelities)),
-            "outputs": checks.stored_names("outputs", outputs),
+            "outputs": checks.STORED["outputs"](outputs),
             "learn_noise": checks.stored_flag("learn_noise", learn_noise),
-            "valid": checks.stored_ranges(valid),
+            "valid": checks.STORED["valid"](valid),
             "metadata": metadata,
-            "goal": None if goal is None else Goal(goal).spec,
-            "log_outputs": checks.stored_names("log_outputs", log_outputs or None),
+            "goal": checks.STORED["goal"](goal),
+            "log_outputs": checks.STORED["log_outputs"](log_outputs),
             "meshing_cost": checks.stored_meshing_cost(meshing_cost, space.m),
-            "robust": None if checks.stored_flag("robust", robust) else False,
+            "robust": checks.STORED["robust"](robust),
             "cost": checks.stored_cost(cost, space.m),
             "constraints": [constraint.text for constraint in space.constraints] or None,
         }
         optional = {
             "noise": checks.stored_noise(noise),
-            "units": checked_units(units),
+            "units": checks.STORED["units"](units),
             "stated_sizes": checks.stated_sizes(fidelities),
         }
         given |= {name: value for name, value in optional.items() if value}
@@ -167,8 +175,8 @@ class Campaign:
         if path is not None:
             Path(path).mkdir(parents=True, exist_ok=True)
             self._attach(path, cost, start)
-            planner.ledger.check_units(self.outputs)  # these settings, against the outputs in the journal
             checks.check_same_campaign(self._store.snapshot(), settings, path)
+            checks.check_changes(self._store.snapshot(), settings, limits)
             self._store.record(lambda ledger: ledger.limits_event(**limits))
             checks.record_changes(self._store, settings)
 
@@ -189,10 +197,8 @@ class Campaign:
         return campaign
 
     def _attach(self, path: str | os.PathLike[str] | None, cost: "Cost", start: Event | None) -> None:
-        self.path = None if path is None else Path(path).absolute()
-        self._store = Store(self.path, start)
+        self._store = Store(None if path is None else Path(path).absolute(), start)
         self._recorder = Recorder(self._store, self._planner)
-        self.space = self._store.latest().space
         self._cost, self._spare_cores = cost, 1
         self._cache, self._cache_lock = Cache(), threading.RLock()
 
@@ -208,6 +214,30 @@ class Campaign:
             with self._store.synced() as ledger:
                 if planner.fits.is_fitted and ledger.events == snapshot.events:
                     ledger.mark_suspects(planner.fits.outlier_ids)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        if "_cache" in vars(self) and not name.startswith("_"):
+            if name in _ASSIGNABLE:
+                from gpy_mufi.campaign.settings import assign
+
+                assign(self._store, name, value)
+                return
+            if name in _FIXED:
+                remedy = "Give it to run." if name in _RUN_OPTIONS else "Start a new campaign with it."
+                raise AttributeError(f"A campaign's {name} cannot be assigned. {remedy}")
+            if not hasattr(self, name) and (near := get_close_matches(name, _ASSIGNABLE, n=1, cutoff=_TYPO_SIMILARITY)):
+                warnings.warn(f"{name} is no setting of a campaign. Did you mean {near[0]}?", stacklevel=2)
+        super().__setattr__(name, value)
+
+    @property
+    def path(self) -> Path | None:
+        """The campaign's folder, or None."""
+        return self._store.folder
+
+    @property
+    def space(self) -> DesignSpace:
+        """The inputs, fidelities and constraints."""
+        return self._store.latest().space
 
     @property
     def inputs(self) -> list[str]:
@@ -246,9 +276,38 @@ class Campaign:
         """What all runs may cost together. Assign to it to raise it, or to lower it as far as what is spent."""
         return self._store.latest().limits["budget"]
 
-    @budget.setter
-    def budget(self, value: float) -> None:
-        self._store.record(lambda now: now.limits_event(value, now.limits["max_runs"], now.limits["tolerance"]))
+    @property
+    def max_runs(self) -> int | None:
+        """The number of runs at which the campaign stops, or None."""
+        return self._store.latest().limits["max_runs"]
+
+    @property
+    def tolerance(self) -> float | dict[str, float] | None:
+        """The estimated error at which the campaign stops, or None."""
+        return copy.copy(self._store.latest().limits["tolerance"])
+
+    @property
+    def valid(self) -> Mapping[str, tuple[float, float]]:
+        """The valid range of each output that has one. To change one, assign a whole new dict."""
+        ranges = self._store.latest().valid.items()
+        return MappingProxyType(
+            {name: (-math.inf if a is None else a, math.inf if b is None else b) for name, (a, b) in ranges}
+        )
+
+    @property
+    def log_outputs(self) -> tuple[str, ...]:
+        """The outputs that are learned on a log scale."""
+        return tuple(self._store.latest().log_outputs)
+
+    @property
+    def robust(self) -> bool:
+        """Whether suspected outliers are left out of the fit."""
+        return self._store.latest().settings.get("robust") is None
+
+    @property
+    def units(self) -> Mapping[str, str]:
+        """The units of any inputs, fidelities and outputs. To change one, assign a whole new dict."""
+        return MappingProxyType(self._store.latest().units)
 
     @property
     def cost(self) -> "Cost":
@@ -268,11 +327,12 @@ class Campaign:
         Several outputs give a `SurrogateList`, or an `OutputList` if one is a field, in the order of `outputs`.
         """
         with self._planner() as planner:
+            planner.fits.require(self.outputs)
             return planner.fits.model
 
     @property
     def models(self) -> "dict[str, Surrogate | FieldModel]":
-        """The `Surrogate` or `FieldModel` of each output, by name."""
+        """The `Surrogate` or `FieldModel` of each output, by name. `status` warns of one that has none."""
         with self._planner() as planner:
             return dict(planner.fits.models)
 
@@ -291,12 +351,15 @@ class Campaign:
         if output is None:
             return self.model.predict(x, t)
         require_choice("output", output, self.outputs)
-        return self.models[output].predict(x, t)
+        with self._planner() as planner:
+            planner.fits.require([output])
+            model = planner.fits.models[output]
+        return model.predict(x, t)
 
     def answer(self) -> "Answer":
         """The answer to the goal: its `value`, `std`, `interval(level)` and, for an optimum, `point`."""
         with self._planner() as planner:
-            planner.ledger.check_output_names(planner.ledger.outputs)
+            planner.ledger.check_outputs()
             return planner.fits.answer()
 
     def status(self) -> Status:
@@ -310,7 +373,7 @@ class Campaign:
     def history(self) -> list[tuple[float, dict[str, float]]]:
         """Pairs of the cost spent and each output's estimated RMSE, from the end of the initial design until now."""
         with self._planner() as planner:
-            now = [(planner.ledger.spent, planner.fits.rmse)] if planner.ledger.can_fit else []
+            now = [(planner.ledger.spent, planner.fits.rmse)] if planner.fits.has_models else []
             return planner.ledger.rmse_history + now
 
     def check(self, simulate: Simulator) -> Trial:
@@ -330,7 +393,7 @@ class Campaign:
         with self._planner() as planner:
             ledger, point = planner.ledger, self.space.point(planner.domain.cheapest_row())
         if isinstance(simulate, Command) and simulate.outputs:
-            ledger.check_output_names(simulate.outputs)
+            ledger.check_output_names(simulate.outputs, simulate.field_outputs)
         inexact = [name for name, column in self.space.fidelities.items() if not column.has_whole_cells]
         check_simulator(simulate, point, inexact, ledger.mesh_fidelities, local)
         return point
@@ -347,10 +410,10 @@ class Campaign:
 
         Args:
             simulate: A `Command`, or a function that takes the inputs and fidelities by name. It returns a number or
-                a dict of outputs, which may also hold the `cost` and the fidelities that it really used.
+                a dict of outputs, which may also hold the `cost`, and the inputs and fidelities that it really used.
             workers: How many runs are under way at once. Without an `executor` they run in threads.
             executor: Any `concurrent.futures` executor, or a Dask client.
-            progress: Whether to show a progress bar on standard error.
+            progress: Whether to show a progress bar on standard error, or if that is no terminal a line for each run.
 
         Returns:
             The status at the end.
@@ -378,7 +441,9 @@ class Campaign:
         return self._recorder.ask("user" if keep else None)
 
     def tell(self, run: Run | int, result: object, *, cost: float | None = None, replace: bool = False) -> None:
-        """Record the result of a pending run, or of a failed one that you have repeated. NaN counts as a failure.
+        """Record the result of a pending run, or of a failed one that you have repeated.
+
+        An output that is NaN is missing, and the others still count. If all are, the run has failed.
 
         Args:
             run: The run, or its id.
@@ -454,3 +519,6 @@ class Campaign:
         options.setdefault("keep_repeats", ledger.is_noisy)
         options.setdefault("categories", self.space.labels)
         return read_table(source, inputs=self.inputs, fidelities=self.fidelities, **options)
+
+
+_FIXED = {*inspect.signature(Campaign).parameters, *_RUN_OPTIONS, "space", "runs", "spent"}.difference(_ASSIGNABLE)

@@ -134,7 +134,9 @@ def _growing_steps(runs: list[Run], name: str) -> int:
     votes = 0
     for by_size in (by_size for by_size in series.values() if len(by_size) >= 3):
         steps = list(itertools.pairwise(by_size[size] for size in sorted(by_size)))
-        for output in (output for output, value in steps[0][0].outputs.items() if isinstance(value, float)):
+        for output in steps[0][0].outputs:
+            if not all(isinstance(run.outputs.get(output), float) for run in by_size.values()):
+                continue
             finest, coarsest = (_rate(*step, name, output) for step in (steps[0], steps[-1]))
             if finest * coarsest >= 0:
                 votes += int(np.sign(abs(finest) - abs(coarsest)))

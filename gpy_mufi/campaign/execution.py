@@ -7,15 +7,16 @@ they can take over its pending runs.
 import contextlib
 import tempfile
 import uuid
+from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
 
 from filelock import FileLock, Timeout
-from tqdm.auto import tqdm
 
 from gpy_mufi.campaign.journal import Event, acquire
 from gpy_mufi.campaign.ledger import Ledger, Run
+from gpy_mufi.campaign.progress import Progress
 from gpy_mufi.campaign.recorder import Recorder
 from gpy_mufi.campaign.status import REMEDIES
 from gpy_mufi.diagnostics import Diagnostic, DiagnosticWarning
@@ -37,6 +38,7 @@ class Runner:
     Attributes:
         token: Names this runner as the holder of its pending runs.
         failures: The ids of the latest runs, as far back as all have failed.
+        finished: The runs that it has recorded.
     """
 
     def __init__(self, recorder: Recorder, simulate: Simulator, pool: Pool) -> None:
@@ -45,15 +47,13 @@ class Runner:
         self.token = uuid.uuid4().hex[:12]
         self.stop_file = (self.path or Path(tempfile.gettempdir())) / f".stop-{self.token}"
         self.failures: list[int] = []
+        self.finished: list[Run] = []
         self.under_way: dict[Future, Run] = {}
 
     def run(self, progress: bool) -> None:
         if self.path is not None and (files := fingerprint(self.simulate)):
             self._record_setup(files)
-        layout = "{l_bar}{bar}| {n:.4g}/{total:.4g} [{elapsed}{postfix}]"
-        budget = self.store.latest().limits["budget"]
-        with tqdm(desc="Budget", total=budget, bar_format=layout, disable=not progress) as bar, self._session():
-            self._show(bar)
+        with Progress(self.recorder, self.finished, progress) as display, self._session():
             while True:
                 run = self._next() if len(self.under_way) < self.pool.workers else None
                 if run is not None:
@@ -61,17 +61,23 @@ class Runner:
                 elif self.under_way:
                     while not wait(self.under_way, _POLL_SECONDS, FIRST_COMPLETED).done:
                         self.pool.check()
-                        bar.refresh()
+                        display.tick()
                 else:
                     break
                 for future in [future for future in self.under_way if future.done()]:
                     self._record(self.under_way.pop(future), self.pool.outcome(future))
-                self._show(bar)
+                display.update()
         if self._keeps_failing() or (self.failures and not self.store.latest().with_status("done")):
             self.store.record(lambda _: {"event": "excuse", "ids": self.failures})
             raise SimulatorError(
                 f"Stopped, because the last {len(self.failures)} runs all failed. Fix the simulator and run again "
                 f"to resume. The last error was:\n{self.store.latest().runs[self.failures[-1]].reason}"
+            )
+        if name := self._never_given():
+            reason = next(run.missing[name] for run in reversed(self.finished) if name in run.missing)
+            raise SimulatorError(
+                f"Stopped, because no run has given {name}. Their other outputs are kept. Fix the simulator, or leave "
+                f"{name} out of outputs, and run again to resume. The last error was:\n{reason}"
             )
 
     def _record_setup(self, files: dict[str, str]) -> None:
@@ -102,7 +108,7 @@ class Runner:
 
     def _next(self) -> Run | None:
         """The run to start now, if there is one."""
-        if self._keeps_failing():
+        if self._keeps_failing() or self._never_given():
             return None
         if event := self.store.record(self._takeover_event):
             ledger, run_id = self.store.latest(), event["id"]
@@ -134,6 +140,7 @@ class Runner:
     def _record(self, run: Run, outcome: Outcome) -> None:
         self.recorder.record_outcome(run.id, outcome)
         self.failures = [*self.failures, run.id] if run.status == "failed" else []
+        self.finished.append(run)
         if self.path is not None:
             forget(self.path, run.id)
 
@@ -141,6 +148,13 @@ class Runner:
         """Whether to start no more runs, unless one of those under way succeeds."""
         any_done = self.store.latest().with_status("done")
         return len(self.failures) >= (_MAX_LATER_FAILURES if any_done else _MAX_FIRST_FAILURES)
+
+    def _never_given(self) -> str | None:
+        """An output that many of this runner's runs lack and that no run has, which is blamed on the set-up."""
+        lacking = Counter(name for run in self.finished for name in run.missing)
+        runs = self.store.latest().runs
+        names = (name for name, count in lacking.items() if count >= _MAX_LATER_FAILURES)
+        return next((name for name in names if not any(name in run.outputs for run in runs)), None)
 
     def _abandon(self) -> None:
         """Record the runs that have succeeded and stop the others, which stay pending to be run again."""
@@ -160,15 +174,6 @@ class Runner:
             self.stop_file.touch()
             if not wait(self.under_way, _STOP_SECONDS).not_done and self.pool.reachable:
                 self.stop_file.unlink()  # otherwise it stays, for workers that cannot be reached
-
-    def _show(self, bar: tqdm) -> None:
-        with self.store.synced() as ledger:
-            notes = [f"{len(runs)} {status}" for status in ("done", "failed") if (runs := ledger.with_status(status))]
-            if ledger.rmse_history:
-                _, rmse = ledger.rmse_history[-1]
-                notes.append("estimated RMSE " + ", ".join(f"{value:.2g}" for value in rmse.values()))
-            bar.n = min(sum(run.cost for run in ledger.runs if run.status != "pending"), bar.total)
-        bar.set_postfix_str(", ".join(notes))
 
 
 def _lock_file(path: Path, token: str) -> Path:

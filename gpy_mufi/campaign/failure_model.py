@@ -1,5 +1,6 @@
 """Where runs are likely to fail, and which runs are not to be tried again."""
 
+from collections.abc import Collection
 from functools import cached_property
 
 import torch
@@ -29,8 +30,9 @@ class FailureModel:
         self.ledger, self.domain = ledger, domain
         # An excused failure is blamed on the set-up, so it says nothing about its point.
         self._runs = [run for run in ledger.runs if run.status != "failed" or run.id not in ledger.excused]
-        self._done = ledger.with_status("done")
-        self._failed = [run for run in self._runs if run.status == "failed"]
+        unhelpful = {run.id for run in ledger.unhelpful_runs()}
+        self._done = [run for run in ledger.with_status("done") if run.id not in unhelpful]
+        self._failed = [run for run in self._runs if run.status == "failed" or run.id in unhelpful]
 
     def _rows(self, points: list[Point]) -> Tensor:
         return torch.from_numpy(self.ledger.space.rows(points))
@@ -41,15 +43,17 @@ class FailureModel:
         return self._rows([point for run in self._runs for point in (run.point, run.asked)])
 
     def rows_to_avoid(self) -> Tensor:
-        """The rows that were asked for and gave no result there: the run failed, or the solver used another mesh."""
+        """The rows that were asked for and gave no result there: the run failed, or the solver moved it."""
         return self._rows([run.asked for run in self._runs if run.asked != run.point or run.reason])
 
-    def pending_rows(self) -> Tensor:
+    def pending_rows(self, incomplete: Collection[int]) -> Tensor:
         """The runs under way. Failed and wasted runs stay among them, so that the variance there attracts no others.
 
-        A run is wasted if the solver moved it onto an earlier run, as a mesher with few meshes does.
+        A run is wasted if the solver moved it onto an earlier run, as a mesher with few meshes does, and for some
+        output if its id is among the `incomplete`.
         """
         points = [run.point for run in self.ledger.with_status("pending") + self._failed]
+        points += [run.point for run in self._done if run.id in incomplete]
         seen = set()
         for run in self._done:
             if tuple(run.point.values()) in seen and run.asked != run.point:

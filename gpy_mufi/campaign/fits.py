@@ -1,6 +1,7 @@
 """The models of a campaign's runs."""
 
 import math
+from collections.abc import Iterable
 from functools import cached_property
 from typing import Any
 
@@ -12,15 +13,14 @@ from gpy_mufi.acquisition.answer import Answer
 from gpy_mufi.acquisition.criterion import VarianceReduction
 from gpy_mufi.acquisition.goals import GoalReduction, criterion_for
 from gpy_mufi.campaign import direction, validation_runs
-from gpy_mufi.campaign.ledger import Cache, Ledger
+from gpy_mufi.campaign.ledger import Cache, Ledger, Run
+from gpy_mufi.campaign.training_sets import TrainingSet, invalid_run_diagnostics, training_set
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.fitting import fit_components
-from gpy_mufi.fields.interpolation import on_common_points
 from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.inference.structure import FitState
 from gpy_mufi.models.outputs import MultiOutputModel, OutputModel, combine
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
-from gpy_mufi.simulators.field import Field
 
 # A search for an optimum explores for this share of the campaign. What it found later could not be followed up.
 _EXPLORING_SHARE = 0.55
@@ -42,13 +42,48 @@ class Fits:
         return "models" in vars(self)
 
     @cached_property
-    def models(self) -> dict[str, Surrogate | FieldModel]:
+    def _sets(self) -> dict[str, TrainingSet]:
+        """What each output's model is fitted to. It is quick unless a field has to be interpolated."""
+        names, key = self.ledger.outputs or [], (len(self.done), self.ledger.revisions, self.ledger.outputs)
+        return self._cache.get("sets", key, lambda: {name: training_set(self.ledger, name) for name in names})
+
+    @property
+    def obstacles(self) -> dict[str, str]:
+        """For each output that has no model, the reason."""
+        return {name: found.obstacle for name, found in self._sets.items() if found.obstacle}
+
+    @property
+    def has_models(self) -> bool:
+        """Whether any output has a model."""
+        return len(self.obstacles) < len(self._sets)
+
+    @property
+    def can_guide(self) -> bool:
+        """Whether the models can choose a run: some output has one, and so have all those of the goal."""
+        goal = self.ledger.goal
+        return self.has_models and not (goal and self.obstacles.keys() & goal.outputs(self.ledger.space))
+
+    def require(self, names: Iterable[str]) -> None:
+        """Raise a `ValueError` that says why, if one of these outputs has no model."""
         if not self.ledger.can_fit:
             raise ValueError(f"A model needs two distinct runs that are done, and the campaign has {len(self.done)}.")
-        names = self.ledger.outputs or []
-        return self._cache.get("models", self._key, lambda: {name: self._fit(i, name) for i, name in enumerate(names)})
+        for name in (name for name in names if name in self.obstacles):
+            raise ValueError(self.obstacles[name])
 
-    def _unfitted(self, name: str, y: Tensor | list[float]) -> Surrogate:
+    @property
+    def incomplete_ids(self) -> set[int]:
+        """The runs that are done, and that some model cannot use."""
+        return {run_id for found in self._sets.values() if not found.obstacle for run_id in found.left_out}
+
+    @cached_property
+    def models(self) -> dict[str, Surrogate | FieldModel]:
+        """The model of each output that has one."""
+        if not self.has_models:
+            self.require(self._sets)
+        names = [name for name in self._sets if name not in self.obstacles]
+        return self._cache.get("models", self._key, lambda: {name: self._fit(name) for name in names})
+
+    def _unfitted(self, name: str, runs: list[Run], y: Tensor | list[float]) -> Surrogate:
         ledger, space, settings = self.ledger, self.ledger.space, self.ledger.settings
         options = FitOptions(
             bounds=space.bounds,
@@ -60,23 +95,20 @@ class Fits:
             learn_noise=settings["learn_noise"] and name not in ledger.noise,
             robust=settings.get("robust") is None,  # the default, true, is stored as None
         )
-        variances = [run.noise[name] ** 2 for run in self.done] if name in ledger.noise else None
-        model = options.model(self._rows, y, variances, log_outputs=name in ledger.log_outputs)
+        variances = [run.noise[name] ** 2 for run in runs] if name in ledger.noise else None
+        X = torch.from_numpy(space.rows([run.point for run in runs]))
+        model = options.model(X, y, variances, log_outputs=name in ledger.log_outputs)
         units = {key: unit for key, unit in ledger.units.items() if key in (*space.names, name)}
         model.name_columns(space.names, name, units=units)
-        model.run_ids = [run.id for run in self.done]
-        model.trusted = [row for row, run in enumerate(self.done) if run.id in ledger.trusted]
+        model.run_ids = [run.id for run in runs]
+        model.trusted = [row for row, run in enumerate(runs) if run.id in ledger.trusted]
         return model
 
-    @cached_property
-    def _rows(self) -> Tensor:
-        return torch.from_numpy(self.ledger.space.rows([run.point for run in self.done]))
-
-    def _fit(self, index: int, name: str) -> Surrogate | FieldModel:
-        results = [run.outputs[name] for run in self.done]
-        state = self.ledger.fit_states and self.ledger.fit_states[index]
-        if not isinstance(results[0], Field):
-            model = self._unfitted(name, results)
+    def _fit(self, name: str) -> Surrogate | FieldModel:
+        found = self._sets[name]
+        state = self.ledger.fit_states and self.ledger.fit_states[list(self._sets).index(name)]
+        if found.field is None:
+            model = self._unfitted(name, found.runs, [run.outputs[name] for run in found.runs])
             earlier = FitState.from_json(state) if state else None
             if earlier and self._searches:
                 earlier = earlier._replace(searched=0)
@@ -84,13 +116,8 @@ class Fits:
             model.validation_factor = validation_runs.variance_factor(model, self.ledger)
             model.inflation *= model.validation_factor
             return model
-        if name in self.ledger.log_outputs:
-            raise ValueError(f"{name} is a field, so it cannot be in log_outputs. Return its logarithm instead.")
-        coordinates = None if results[0].coordinates is None else [field.coordinates for field in results]
-        runs = [f"run {run.id}" for run in self.done]
-        Y, points = on_common_points([field.values for field in results], coordinates, None, runs)
         groups = [FitState.from_json(group) for group in state["groups"]] if state else []
-        return fit_components(Y, points, lambda y: self._unfitted(name, y), groups)
+        return fit_components(*found.field, lambda y: self._unfitted(name, found.runs, y), groups)
 
     @property
     def model(self) -> OutputModel | MultiOutputModel:
@@ -105,6 +132,8 @@ class Fits:
         return self._cache.get("criterion", (self._key, explore), lambda: criterion_for(goal, self.model, explore))
 
     def answer(self, thorough: bool = True) -> Answer:
+        if goal := self.ledger.goal:
+            self.require(goal.outputs(self.ledger.space))
         criterion = self.criterion
         if not isinstance(criterion, GoalReduction):
             raise ValueError('The campaign has no goal. Give it one, such as goal={"minimize": "y"}, or use predict.')
@@ -117,16 +146,18 @@ class Fits:
         """The models do not see failed runs, so they interpolate smoothly where the solver breaks down."""
         ledger, d = self.ledger, self.ledger.space.d
         failed = [run for run in ledger.with_status("failed") if run.id not in ledger.excused]
+        failed += ledger.unhelpful_runs()
         if not failed or not d:
             return None
         if answer.point is None:
             message = f"{len(failed)} of the runs failed. The answer assumes that the outputs are smooth there."
             return Diagnostic("failed_runs", message, tuple(run.id for run in failed))
-        runs = [*self.done, *failed]
+        failed_ids = {run.id for run in failed}
+        runs = [*(run for run in self.done if run.id not in failed_ids), *failed]
         rows = ledger.space.rows([*(run.point for run in runs), runs[0].point | answer.point])
         x = self.model.domain.to_cube(torch.from_numpy(rows))[:, :d]
         nearest = runs[int((x[:-1] - x[-1]).norm(dim=1).argmin())]
-        if nearest.status == "done":
+        if nearest.id not in failed_ids:
             return None
         message = (
             f"The run nearest to this design, run {nearest.id}, failed, so the design is a guess. Make the solver work "
@@ -140,14 +171,17 @@ class Fits:
 
     @property
     def diagnostics(self) -> list[Diagnostic]:
-        return [diagnostic for model in self.models.values() for diagnostic in model.diagnostics]
+        """Which runs the models cannot use, and what the models have found."""
+        found = invalid_run_diagnostics(self.ledger)
+        found += [diagnostic for runs in self._sets.values() for diagnostic in runs.diagnostics]
+        return found + [d for model in (self.models.values() if self.has_models else ()) for d in model.diagnostics]
 
     @property
     def outlier_ids(self) -> list[int]:
         """The ids of the runs that are outliers for any output."""
-        return sorted({self.done[row].id for model in self.models.values() for row in model.outliers})
+        return sorted({self._sets[name].runs[row].id for name, model in self.models.items() for row in model.outliers})
 
     @property
     def states(self) -> list[dict[str, Any]]:
         """Where the fits ended. The journal stores this, so that the next fits start there."""
-        return [model.fit_state_json() for model in self.models.values()]
+        return [self.models[name].fit_state_json() if name in self.models else {} for name in self._sets]

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict, TypeVar
 
@@ -11,7 +11,8 @@ from gpy_mufi.campaign.journal import Event
 from gpy_mufi.checks import check_size, number, require_choice, whole
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators.field import Field
-from gpy_mufi.simulators.results import Expected
+from gpy_mufi.simulators.field_store import is_readable
+from gpy_mufi.simulators.results import Expected, invalid_value
 from gpy_mufi.spaces.design_space import DesignSpace, Point
 from gpy_mufi.spaces.goal import Goal
 
@@ -37,9 +38,9 @@ class Run:
 
     Attributes:
         id: Its index in `campaign.runs`.
-        point: Its inputs and fidelities by name. Once it is done, the fidelities are those that the solver reported.
+        point: Its inputs and fidelities by name. Once it is done, they are those that the solver reported.
         status: `pending`, `done` or `failed`.
-        outputs: Once it is done, each output by name, as a number or a `Field`.
+        outputs: Once it is done, each output that it has by name, as a number or a `Field`.
         cost: What it is charged. While it is pending, what is reserved for it.
         seconds: How long it took, if that is known.
         reason: Why it failed, if it did.
@@ -48,6 +49,7 @@ class Run:
         suspect: Whether the latest fit has left it out as an outlier.
         meshing_cost: The part of its `cost` that is for making its mesh.
         noise: The standard error of each output that came with one.
+        missing: For each output that it lacks although it is done, the reason.
 
     Example:
         >>> from gpy_mufi import Campaign, PowerLawCost
@@ -72,6 +74,11 @@ class Run:
     suspect: bool = False
     meshing_cost: float = field(default=0.0, repr=False)
     noise: dict[str, float] = field(default_factory=dict, repr=False)
+    missing: dict[str, str] = field(default_factory=dict, repr=False)
+
+
+def count_distinct(runs: Iterable[Run]) -> int:
+    return len({tuple(run.point.values()) for run in runs})
 
 
 class Limits(TypedDict):
@@ -166,7 +173,7 @@ class Ledger:
     @property
     def can_fit(self) -> bool:
         """Whether two distinct runs are done, as a model needs."""
-        return len({tuple(run.point.values()) for run in self.with_status("done")}) >= 2
+        return count_distinct(self.with_status("done")) >= 2
 
     @property
     def log_outputs(self) -> list[str]:
@@ -193,9 +200,28 @@ class Ledger:
     @property
     def expected(self) -> Expected:
         """What the next result must hold."""
-        first = next((run.outputs for run in self.runs if run.status == "done"), {})
-        outputs = {name: first.get(name) for name in self.outputs} if self.outputs else None
-        return Expected(self.space.fidelities, outputs, self.settings.get("valid") or {}, self.log_outputs, self.noise)
+        outputs = {name: self._example(name) for name in self.outputs} if self.outputs else None
+        return Expected(self.space, outputs, self.valid, self.log_outputs, self.noise)
+
+    def _example(self, name: str) -> float | Field | None:
+        """An earlier value of an output, if there is one."""
+        values = (run.outputs[name] for run in self.runs if name in run.outputs)
+        return next(filter(is_readable, values), None)
+
+    @property
+    def valid(self) -> dict[str, list[float | None]]:
+        return self.settings.get("valid") or {}
+
+    def why_invalid(self, run: Run) -> str | None:
+        """Why a run that is done would have failed under today's `valid` and `log_outputs`, if it would."""
+        names = (name for name in (*self.valid, *self.log_outputs) if name in run.outputs)
+        values = ((name, run.outputs[name]) for name in names if is_readable(run.outputs[name]))
+        return next(filter(None, (invalid_value(*pair, self.valid, self.log_outputs) for pair in values)), None)
+
+    def unhelpful_runs(self) -> list[Run]:
+        """The runs that are done, but are as good as failed: they are invalid, or lack an output of the goal."""
+        needed = goal.outputs(self.space) if (goal := self.goal) else []
+        return [run for run in self.with_status("done") if run.missing.keys() & needed or self.why_invalid(run)]
 
     def takes_names_from(self, run: Run) -> bool:
         """Whether this run's result names the outputs, as none were given and no other run is done."""
@@ -209,14 +235,23 @@ class Ledger:
             return [name for name, exponent in zip(names, price["exponents"], strict=True) if exponent]
         return names
 
-    def check_output_names(self, outputs: Sequence[str] | None) -> None:
-        """Refuse settings that name other outputs than these. None means that the outputs are not known yet."""
+    def check_outputs(self, values: Mapping[str, object] | None = None) -> None:
+        """Refuse settings that do not suit outputs like these, by default those of the runs so far."""
+        if values is None:
+            values = {name: y for run in self.runs for name, y in run.outputs.items()}
+            values = {name: values.get(name) for name in self.outputs or ()}
+        self.check_output_names(list(values) or None, [name for name, y in values.items() if isinstance(y, Field)])
+
+    def check_output_names(self, outputs: Sequence[str] | None, fields: Collection[str] = ()) -> None:
+        """Refuse settings that name other outputs, or need a number from a field. None means not known yet."""
         if goal := self.goal:
-            goal.check(self.space, outputs)
+            goal.check(self.space, outputs, fields)
+        for name in set(fields).intersection(self.log_outputs):
+            raise ValueError(f"{name} is a field, so it cannot be in log_outputs. Return its logarithm instead.")
         if not outputs:
             return
         tolerance = self.limits["tolerance"] if isinstance(self.limits["tolerance"], dict) else ()
-        named = {"tolerance": tolerance, "log_outputs": self.log_outputs, "valid": self.settings.get("valid") or ()}
+        named = {"tolerance": tolerance, "log_outputs": self.log_outputs, "valid": self.valid}
         for setting, names in (named | {"noise": self.noise}).items():
             for name in names:
                 require_choice(f"output in {setting}", name, outputs)
@@ -348,15 +383,16 @@ class Ledger:
         run.meshing_cost, run.suspect = min(run.cost, event.get("meshing_cost", run.meshing_cost)), False
         if "reason" in event:
             run.status, run.outputs, run.reason = "failed", {}, str(event["reason"])
-            run.noise = {}
+            run.noise, run.missing = {}, {}
             return
         if not self.outputs or self.takes_names_from(run):
             self.outputs = list(event["outputs"])
-        outputs = {name: event["outputs"][name] for name in self.outputs}
+        run.missing = {name: str(why) for name, why in event.get("missing", {}).items() if name in self.outputs}
+        outputs = {name: event["outputs"][name] for name in self.outputs if name not in run.missing}
         run.outputs = {name: y if isinstance(y, Field) else number(name, y) for name, y in outputs.items()}
         run.noise = {name: number(entry, event["noise"][name]) for name, entry in self.noise.items() if name in outputs}
         run.status, run.reason = "done", None
-        run.point = self.space.checked_point(run.asked | event.get("fidelities", {}))
+        run.point = self.space.checked_point(run.asked | event.get("inputs", {}) | event.get("fidelities", {}))
 
     def _note_setup(self, event: Event) -> None:
         old, new = self.file_digests, event["files"]

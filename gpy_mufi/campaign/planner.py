@@ -24,6 +24,7 @@ from gpy_mufi.models.domain import Domain
 from gpy_mufi.models.surrogate import Surrogate
 
 _EXTRA_RUNS = 3  # a model can guide the search once it has this many more runs than inputs
+_HOPELESS_RUNS = 5  # if this many more still give no model of any output, further runs would be wasted too
 # With fewer runs for each input, or on fewer levels than an order needs, the estimated error is no reason to stop.
 _RUNS_PER_INPUT, _MIN_LEVELS = 4, 3
 # The candidates for a check on an outlier. They are close to it, so that a true feature shows in them too.
@@ -74,9 +75,9 @@ class Planner:
         """A `plan`, an `ask` without its holder, or a `stop`. After a fit, it lists what was found."""
         if self.ledger.settings["cost"] == CUSTOM_COST and self.costs.cost is None:
             raise ValueError("This campaign's cost is a function, which a journal cannot hold. Pass it to open.")
-        self.ledger.check_output_names(self.ledger.outputs)
+        self.ledger.check_outputs()
         event = self._decide()
-        if self.fits.is_fitted or (event["event"] == "stop" and self.ledger.can_fit):
+        if self.fits.is_fitted or (event["event"] == "stop" and self.fits.has_models):
             event["suspects"] = self.fits.outlier_ids
             if unreported := misdirected(self.ledger).keys() - self.ledger.misdirected:
                 event["misdirected"] = sorted(unreported)
@@ -103,7 +104,9 @@ class Planner:
         row = self._first_allowed(torch.from_numpy(ledger.space.rows(ledger.plan)))
         if row is not None:
             return self._ask(row, "part of the initial design")
-        if not ledger.can_fit:
+        if not self.fits.can_guide:
+            if not self.fits.has_models and len(self.fits.done) >= self.domain.d + _HOPELESS_RUNS:
+                self.fits.require(ledger.outputs or ())
             return self._ask(self.design.space_filling_run(), "a space-filling run, as too few are done to fit a model")
         return self._outlier_check() or self._validation_run() or self._best_run()
 
@@ -134,6 +137,7 @@ class Planner:
         if (
             tolerance is None
             or outputs is None
+            or not fits.can_guide
             or not self._has_runs_to_estimate_error()
             or unreliable(misdirected(self.ledger).values())
         ):
@@ -142,6 +146,8 @@ class Planner:
             answers = (fits.answer(thorough) for thorough in (False, True))  # the slow one only if the quick one passes
             return all(answer.std <= tolerance and answer.reliable for answer in answers)
         limits = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
+        if fits.obstacles.keys() & limits:
+            return False
         return all(fits.rmse[name] <= limits[name] and not fits.models[name].convergence_diagnostics for name in limits)
 
     def _has_runs_to_estimate_error(self) -> bool:
@@ -195,7 +201,7 @@ class Planner:
 
     def _best_run(self) -> Event:
         fits, costs, failures = self.fits, self.costs, self.failures
-        fits.criterion.set_X_pending(failures.pending_rows())
+        fits.criterion.set_X_pending(failures.pending_rows(fits.incomplete_ids))
         try:
             X = propose(
                 fits.model,

@@ -15,6 +15,7 @@ from gpy_mufi.campaign.status import REMEDIES
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.checks import check_size, number, whole
 from gpy_mufi.diagnostics import DiagnosticWarning
+from gpy_mufi.simulators.field_store import is_readable
 from gpy_mufi.simulators.results import Result, SimulatorError, interpret
 from gpy_mufi.simulators.worker import Outcome
 from gpy_mufi.spaces.design_space import Point
@@ -39,7 +40,7 @@ class Recorder:
     def __init__(self, store: Store, planner: Callable[[Ledger], AbstractContextManager["Planner"]]) -> None:
         self.store, self.planner = store, planner
         self._asked_at: dict[int, float] = {}
-        self._dropped: set[str] = set()
+        self._warned: set[tuple[str, str]] = set()
 
     def ask(self, holder: str | None) -> Run | None:
         """A new pending run, or None if the campaign has stopped. Planning is slow, so no lock is held meanwhile."""
@@ -65,9 +66,9 @@ class Recorder:
             except SimulatorError as error:
                 return self._result_event(ledger, run, {"reason": str(error)}, cost, replace=replace)
             try:
-                ledger.check_output_names(list(result.outputs))
+                ledger.check_outputs(result.outputs)
             except ValueError as error:
-                raise ValueError(f"The result lacks an output that is needed, and is not recorded. {error}") from None
+                raise ValueError(f"The result does not suit the settings, and is not recorded. {error}") from None
             if (
                 run.status == "done"
                 and not replace
@@ -76,8 +77,11 @@ class Recorder:
                 and result.noise == run.noise
             ):
                 return None  # a repeat is harmless
-            reported = {name: run.point[name] for name in ledger.space.fidelities} if run.status == "done" else {}
-            details = _details(result) | {"fidelities": reported | result.fidelities}
+            if run.status == "done":  # what the solver reported before still holds
+                fidelities = {name: run.point[name] for name in ledger.space.fidelities}
+                inputs = {name: run.point[name] for name in ledger.space.inputs if run.point[name] != run.asked[name]}
+                result = result._replace(inputs=inputs | result.inputs, fidelities=fidelities | result.fidelities)
+            details = _details(result)
             solving = result.cost if cost is None else cost
             return self._result_event(ledger, run, details, solving, result.meshing_cost, replace=replace)
 
@@ -100,7 +104,7 @@ class Recorder:
             cost, meshing = None, outcome.mesh_seconds if ledger.learns_meshing else None
             if outcome.failure is None:
                 try:
-                    result = self._interpret(ledger, outcome.answer, run.asked)
+                    result = self._interpret(ledger, outcome.answer, run.asked, can_retry=False)
                     details = _details(result)
                     cost, meshing = result.cost, result.meshing_cost or meshing
                 except (ValueError, SimulatorError) as error:
@@ -148,19 +152,24 @@ class Recorder:
 
         self.store.record(decide)
 
-    def _interpret(self, ledger: Ledger, answer: object, point: Point, may_rename: bool = False) -> Result:
-        """Check a simulator's answer. Unless the user chose the outputs, warn once of each entry that is dropped."""
+    def _interpret(
+        self, ledger: Ledger, answer: object, point: Point, may_rename: bool = False, can_retry: bool = True
+    ) -> Result:
+        """Check a simulator's answer. Warn once of each entry that is dropped, missing, or a moved input."""
         expected = ledger.expected
         if may_rename and isinstance(answer, Mapping):
             expected = expected._replace(outputs=None)
-        result = interpret(answer, point, expected)
-        for name in result.arrays + result.unused:
-            if ledger.outputs_are_given or name in self._dropped:
-                continue
-            self._dropped.add(name)
-            reason = "is a bare array" if name in result.arrays else "was not in the first result"
-            remedy = " To learn it, return it as a Field." if name in result.arrays else ""
-            warnings.warn(f"{name} {reason}, and is not kept.{remedy}", stacklevel=1)
+        result = interpret(answer, point, expected, can_retry=can_retry)
+        findings = {("dropped", name): message for name, message in describe_dropped(ledger, result).items()}
+        for name, reason in result.missing.items():
+            findings["missing", name] = f"A run lacks {name}, and counts only for its other outputs. {reason}"
+        for name, used in result.inputs.items():
+            findings["moved", name] = (
+                f"A run reports {name} = {used} for {point[name]}. The model takes what is reported."
+            )
+        for key in (key for key in findings if key not in self._warned):
+            self._warned.add(key)
+            warnings.warn(findings[key], stacklevel=1)
         if expected.outputs is None:
             try:
                 ledger.check_units(list(result.outputs))
@@ -193,7 +202,7 @@ class Recorder:
             remedy = ", or set replace if its result is wrong" if run.status == "done" else ""
             raise ValueError(f"Run {run.id} is already {run.status}. Check the id{remedy}.")
         cost = None if cost is None else number("cost", cost, positive=True)
-        meshing = meshing or run.meshing_cost
+        meshing = run.meshing_cost if meshing is None else meshing
         if kind == "replace":
             seconds = run.seconds if run.cost else cost or run.seconds  # an added run's cost is kept as its time
         elif cost is None and ledger.learns_cost:
@@ -206,7 +215,7 @@ class Recorder:
                 cost = seconds - meshing
         charge = _solving_charge(run, cost) + (0.0 if run.id in ledger.added else meshing)
         event = {"event": kind, "id": run.id, **details, "cost": charge, "seconds": seconds}
-        if meshing:
+        if meshing or run.meshing_cost:
             event["meshing_cost"] = meshing
         return event
 
@@ -214,7 +223,18 @@ class Recorder:
 def _details(result: Result) -> Event:
     """What the journal keeps of a result, besides its cost."""
     details: Event = {"outputs": result.outputs, "fidelities": result.fidelities}
-    return details | {"noise": result.noise} if result.noise else details
+    optional = {"noise": result.noise, "missing": result.missing, "inputs": result.inputs}
+    return details | {key: value for key, value in optional.items() if value}
+
+
+def describe_dropped(ledger: Ledger, result: Result) -> dict[str, str]:
+    """A message for each entry that is not kept, but one for all nested in it. Choosing `outputs` drops on purpose."""
+    messages: dict[str, str] = {}
+    for name, reason in result.dropped.items():
+        if name in ledger.space.names or not ledger.outputs_are_given:
+            cause, _, remedy = reason.partition(". ")
+            messages.setdefault(name.partition(".")[0], f"{name} {cause}, and is not kept. {remedy}".rstrip(". ") + ".")
+    return messages
 
 
 def _solving_charge(run: Run, reported: float | None) -> float:
@@ -243,4 +263,4 @@ def _find(ledger: Ledger, run: Run | int) -> Run:
 
 
 def _agrees(result: Result, outputs: Mapping[str, object]) -> bool:
-    return all(name in outputs and outputs[name] == value for name, value in result.outputs.items())
+    return all(is_readable(outputs.get(name)) and outputs.get(name) == value for name, value in result.outputs.items())

@@ -7,18 +7,19 @@ import dataclasses
 import json
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from os import PathLike
 from typing import Any
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
 from gpy_mufi.campaign.journal import Event
-from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger
+from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger, Limits, checked_limits
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.checks import as_float, number, require_choice
 from gpy_mufi.designs import DESIGNS
 from gpy_mufi.simulators.results import COSTS
-from gpy_mufi.spaces.design_space import DesignSpace
+from gpy_mufi.spaces.design_space import DesignSpace, checked_units
+from gpy_mufi.spaces.goal import Goal
 
 Settings = dict[str, Any]
 
@@ -32,7 +33,7 @@ def checked_settings(space: DesignSpace, settings: Settings) -> Settings:
     outputs = settings["outputs"]
     if outputs is not None and len({*outputs, *space.names}) < len(outputs) + len(space.names):
         raise ValueError(f"outputs repeats a name, or uses that of an input or a fidelity: {outputs!r}.")
-    for output, entry in settings.get("noise", {}).items():
+    for output, entry in (settings.get("noise") or {}).items():
         if output in space.names:
             raise ValueError(f"noise is for outputs, and {output} is an input or a fidelity. Leave it out there.")
         if entry in (*space.names, *COSTS, *(outputs or ()), *settings["noise"]):
@@ -128,6 +129,42 @@ def stored_ranges(valid: object) -> dict[str, list[float | None]] | None:
     return ranges or None
 
 
+# The stored form of each setting that can be assigned to.
+STORED: dict[str, Callable[[Any], Any]] = {
+    "outputs": lambda outputs: stored_names("outputs", outputs),
+    "valid": stored_ranges,
+    "goal": lambda goal: None if goal is None else Goal(goal).spec,
+    "log_outputs": lambda names: stored_names("log_outputs", names or None),
+    "robust": lambda robust: None if stored_flag("robust", robust) else False,
+    "units": lambda units: checked_units(units) or None,
+}
+
+
+def assign(store: Store, name: str, value: Any) -> None:
+    """Change one limit or setting of a campaign, with the checks that building it again would make."""
+    ledger = store.snapshot()
+    settings = ledger.settings | {"outputs": ledger.outputs if ledger.outputs_are_given else None}
+    if name in ledger.limits:
+        check_changes(ledger, settings, checked_limits(**{**ledger.limits, name: value}))
+        store.record(lambda now: now.limits_event(**{**now.limits, name: value}))
+        return
+    settings = checked_settings(ledger.space, settings | {name: STORED[name](value)})
+    if found := _widened_outputs(ledger, settings["outputs"]):
+        raise ValueError(f"{found[0]}.")
+    check_changes(ledger, settings, ledger.limits)
+    record_changes(store, settings)
+
+
+def check_changes(snapshot: Ledger, settings: Settings, limits: Limits) -> None:
+    """Refuse settings and limits that do not suit the outputs that a campaign has by now."""
+    trial = snapshot.snapshot()
+    trial.settings, trial.limits = trial.settings | {name: settings.get(name) for name in CHANGEABLE}, limits
+    trial.outputs = settings["outputs"] or (trial.outputs if trial.with_status("done") else None)
+    trial.check_outputs()
+    if trial.units != snapshot.units:  # a unit for a name that does not exist is no reason to refuse other changes
+        trial.check_units(trial.outputs)
+
+
 def check_budgets(ledger: Ledger, cheapest: float) -> None:
     """Refuse budgets that buy no run, or that contradict each other."""
     budget, initial = ledger.limits["budget"], ledger.settings["initial_budget"]
@@ -171,12 +208,17 @@ def check_same_campaign(ledger: Ledger, settings: Settings, path: str | PathLike
     known, wanted = ledger.outputs, settings["outputs"]
     changeable = {name: ledger.settings.get(name) for name in ("outputs", *CHANGEABLE)}
     found = _differences(ledger.settings, settings | changeable)
-    if wanted and ledger.with_status("done") and not set(wanted) <= set(known or ()):
-        found.append(f"outputs is {known} in the journal and can only be narrowed, but is {wanted} here")
+    found += _widened_outputs(ledger, wanted)
     for output in (wanted or known or ()) if ledger.with_status("done") else ():
         found += _differences(ledger.noise.get(output), settings.get("noise", {}).get(output), f"noise.{output}")
     if found:
         raise ValueError(f"{path} holds another campaign: {'; '.join(found)}. Restore that, or use a new folder.")
+
+
+def _widened_outputs(ledger: Ledger, wanted: list[str] | None) -> list[str]:
+    if wanted and ledger.with_status("done") and not set(wanted) <= set(ledger.outputs or ()):
+        return [f"outputs is {ledger.outputs} in the journal and can only be narrowed, but is {wanted} here"]
+    return []
 
 
 def _differences(stored: object, given: object, key: str = "") -> list[str]:

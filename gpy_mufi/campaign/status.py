@@ -113,7 +113,7 @@ def make_status(ledger: Ledger, fits: "Fits | None") -> Status:
     """The status of a snapshot, with its models if it has enough runs for them."""
     diagnostics = [*misdirected(ledger).values(), *(fits.diagnostics if fits else []), *ledger.simulator_changes]
     answer = None
-    if fits and ledger.goal:
+    if fits and ledger.goal and fits.can_guide:
         try:
             answer = fits.answer()
             diagnostics += answer.diagnostics
@@ -127,7 +127,7 @@ def make_status(ledger: Ledger, fits: "Fits | None") -> Status:
         done=len(ledger.with_status("done")),
         failed=len(failed),
         pending=len(ledger.with_status("pending")),
-        rmse=fits.rmse if fits else {},
+        rmse=fits.rmse if fits and fits.has_models else {},
         warnings=describe_all(diagnostics, REMEDIES),
         stop_reason=ledger.stop_reason,
         last_run=ledger.runs[-1] if ledger.runs else None,
@@ -152,4 +152,6 @@ def run_columns(campaign: "Campaign") -> dict[str, list[Any]]:
     columns = {"run_id" if "id" in values else "id": [run.id for run in runs], **values}
     for name in ("status", "cost", "seconds", "reason", "suspect"):
         columns[f"run_{name}" if name in values else name] = [getattr(run, name) for run in runs]
+    reasons = columns["run_reason" if "reason" in values else "reason"]
+    reasons[:] = [run.reason or " ".join(run.missing.values()) or None for run in runs]
     return columns

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gpy_mufi.campaign.ledger import Ledger
+from gpy_mufi.campaign.recorder import describe_dropped
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.results import SimulatorError, interpret
@@ -25,7 +26,7 @@ class Trial:
         outputs: The results by name.
         seconds: How long the run took.
         failure: Why it gave no result, or None.
-        diagnostics: Warnings about placeholders that look mistyped or are never used.
+        diagnostics: Warnings about placeholders that look mistyped or are never used, and about the result's entries.
         folder: A command's files and logs.
         noise: The standard error of each output that came with one.
         units: The campaign's units.
@@ -72,8 +73,11 @@ def run_trial(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
         else:
             answer = simulate(**point)
         result = interpret(answer, point, ledger.expected)
-        trial.outputs, trial.noise = result.outputs, result.noise
-        ledger.check_output_names(list(trial.outputs))
+        trial.noise = result.noise
+        trial.outputs = {name: value for name, value in result.outputs.items() if value is not None}
+        trial.diagnostics += [Diagnostic("missing_output", why, output=name) for name, why in result.missing.items()]
+        trial.diagnostics += [Diagnostic("dropped_entry", text) for text in describe_dropped(ledger, result).values()]
+        ledger.check_outputs(result.outputs)
     except (SimulatorError, ValueError) as error:
         trial.failure = str(error)
     except Exception as error:

@@ -91,13 +91,13 @@ def forecast(model: Surrogate, row: Tensor) -> list[float]:
 @torch.no_grad()
 def variance_factor(model: KrigingModel, ledger: Ledger) -> float:
     """The mean square of the validation runs' standardised residuals, but at least 1. Outliers do not count."""
-    outliers, squares = {model.run_id(row) for row in model.outliers}, []
+    fitted, squares = set(model.run_ids or ()) - {model.run_id(row) for row in model.outliers}, []
     for run_id, forecasts in ledger.forecasts.items():
         run = ledger.runs[run_id]
-        if run.status != "done" or run_id in outliers or model.output_name not in forecasts:
+        if run_id not in fitted or model.output_name not in forecasts:
             continue
         output = run.outputs[model.output_name]
-        if run.point != run.asked:  # the solver used another mesh than the forecast was for
+        if run.point != run.asked:  # the solver used another point than the forecast was for
             X = torch.from_numpy(ledger.space.rows([run.point, run.asked]))
             output += float(model.predict(X[:, : model.domain.d], X[:, model.domain.d :]).mean.diff())
         squares.append(_z_score(output, forecasts[model.output_name]) ** 2)

@@ -139,12 +139,13 @@ def build_parser() -> argparse.ArgumentParser:
         "--workers", type=_count, metavar="N", help="the number of parallel runs (default: as in the config)"
     )
     run.add_argument("--scheduler", metavar="ADDRESS", help="run on this Dask scheduler")
-    run.add_argument("--quiet", action="store_true", help="show no progress bar")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
 
     ask = command("ask", "print the next runs as CSV, for you to run")
     ask.add_argument("--config", type=Path, help="the config that starts the campaign (default: DIR/campaign.toml)")
     ask.add_argument("-q", "--q", type=_count, default=1, metavar="N", help="how many runs (default: 1)")
     ask.add_argument("--pending", action="store_true", help="print the pending runs again instead")
+    ask.add_argument("--json", action="store_true", help="print a line of JSON for each run, with every label exact")
 
     tell = command("tell", "record the result of a run from ask")
     tell.add_argument("id", type=int, metavar="ID", help="the run's id")

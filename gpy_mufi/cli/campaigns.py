@@ -22,6 +22,7 @@ from gpy_mufi.diagnostics import describe_all, with_remedies
 from gpy_mufi.simulators.cluster import connect
 from gpy_mufi.tables import parse_number, write_table
 from gpy_mufi.tables.numerals import is_missing
+from gpy_mufi.tables.writer import needs_apostrophe
 
 
 def init(options: Namespace) -> None:
@@ -100,7 +101,12 @@ def ask(options: Namespace) -> None:
         if len(runs) > 1 and campaign.cost is None:
             warnings.warn("No run is timed yet, so these may exceed the budget. Tell one first.", stacklevel=1)
     points = {name: [run.point[name] for run in runs] for name in campaign.inputs + campaign.fidelities}
-    write_table(sys.stdout, {"id": [run.id for run in runs], **points})
+    if options.json:
+        print(*(json.dumps({"id": run.id, **run.point}) + "\n" for run in runs), sep="", end="")
+    else:
+        write_table(sys.stdout, {"id": [run.id for run in runs], **points}, keep_labels=True)
+        if altered := [x for column in points.values() for x in column if needs_apostrophe(x, keep_labels=True)]:
+            warnings.warn(f"{altered[0]} looks like a formula, and has gained an apostrophe. Add --json.", stacklevel=1)
     if not runs and not options.pending:
         print(str(campaign.status()).splitlines()[-1], file=sys.stderr)  # why it has stopped
 
@@ -159,7 +165,9 @@ def predict(options: Namespace) -> None:
     for warning in describe_all(campaign.status().diagnostics, CAMPAIGN_REMEDIES):
         print(f"gpy-mufi: warning: {warning}", file=sys.stderr)
     if options.output is not None:
-        require_choice("output", options.output, list(models))
+        require_choice("output", options.output, campaign.outputs)
+        if options.output not in models:
+            raise ValueError(f"{options.output} has no model: see the warning.")
         models = {options.output: models[options.output]}
     write_predictions(list(models.values()), options)
 

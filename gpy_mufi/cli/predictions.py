@@ -42,19 +42,36 @@ def _inputs_from_values(space: DesignSpace, words: list[str]) -> np.ndarray:
     for word in words:
         if "=" not in word.partition(",")[0]:
             raise ValueError(f"--at takes one table, or values such as {next(iter(values))}=1,2. {word} is neither.")
-        for part in word.split(","):
-            if "=" in part:
-                name, part = map(str.strip, part.split("=", 1))
-                if name in space.names and name not in values:
-                    raise ValueError(f"{name} is a fidelity. Predictions are exact, or at --t.")
-                require_choice("input in --at", name, values)
+        name, parts = "", word.split(",")
+        while parts:
+            if "=" in parts[0] and not (name and _label_length(space.inputs[name], parts)):
+                name, parts[0] = _split_name(space, parts[0])
             column = space.inputs[name]
-            values[name].append(column.encode(part.strip() if column.labels else parse_number(part)))
+            length = _label_length(column, parts) or 1
+            text, parts = ",".join(parts[:length]), parts[length:]
+            text = text if text in (column.labels or ()) else text.strip()
+            values[name].append(column.encode(text if column.labels else parse_number(text)))
     if missing := [name for name in values if not values[name]]:
         raise ValueError(f"--at lacks {', '.join(missing)}. Give every input a value.")
     if math.prod(map(len, values.values())) > _MAX_COMBINATIONS:
         raise ValueError(f"--at has over {_MAX_COMBINATIONS:,} combinations. Give fewer values.")
     return np.array(list(itertools.product(*values.values())))
+
+
+def _split_name(space: DesignSpace, text: str) -> tuple[str, str]:
+    name, _, value = text.partition("=")
+    if name.strip() in space.names and name.strip() not in space.inputs:
+        raise ValueError(f"{name.strip()} is a fidelity. Predictions are exact, or at --t.")
+    require_choice("input in --at", name.strip(), space.inputs)
+    return name.strip(), value
+
+
+def _label_length(column: Column, parts: Sequence[str]) -> int:
+    """The largest number of the first parts that make a label with commas between them, or 0."""
+    labels = column.labels or ()
+    longest = max((label.count(",") + 1 for label in labels), default=0)
+    texts = {count: ",".join(parts[:count]) for count in range(1, min(longest, len(parts)) + 1)}
+    return max((count for count, text in texts.items() if text in labels or text.strip() in labels), default=0)
 
 
 def requested_points(domain: Domain, options: Namespace, default: Array) -> tuple[Tensor, np.ndarray | None]:

@@ -30,9 +30,17 @@ _CHUNK = 4096  # stencils solved at once
 
 
 def on_common_points(
-    values: Any, coordinates: Any, at: Data | None, runs: Sequence[str], device: torch.device | None = None
+    values: Any,
+    coordinates: Any,
+    at: Data | None,
+    runs: Sequence[str],
+    device: torch.device | None = None,
+    problems: dict[int, str] | None = None,
 ) -> tuple[Tensor, Tensor | None]:
-    """The `n x k` values of the named runs at the common points, and those points. The rest is as for `fit_field`."""
+    """The `n x k` values of the named runs at the common points, and those points. The rest is as for `fit_field`.
+
+    A run that cannot be interpolated is an error. Given `problems`, the reason is put there by row, and the row is NaN.
+    """
     if not hasattr(values, "__len__") or len(values) != len(runs):
         raise ValueError(f"values must hold one array for each of the {len(runs)} runs.")
     if hasattr(values, "iloc"):
@@ -57,16 +65,34 @@ def on_common_points(
     for i, mesh in enumerate(coordinates):
         digest = hashlib.sha1(_checked_points(f"The coordinates of {runs[i]}", mesh).tobytes()).digest()
         runs_by_mesh.setdefault(digest, []).append(i)
-    Y = np.empty((len(runs), len(points)))
+    Y = np.full((len(runs), len(points)), np.nan)
     for rows in runs_by_mesh.values():
-        i = rows[0]
-        try:
-            interpolate = interpolator(_checked_points("coordinates", coordinates[i]), points)
-            for i in rows:
+        interpolate = None
+        for i in rows:
+            try:
+                interpolate = interpolate or interpolator(_checked_points("coordinates", coordinates[i]), points)
                 Y[i] = interpolate(as_numpy("values", values[i]).ravel())
-        except ValueError as error:
-            raise ValueError(f"The field of {runs[i]} cannot be used: {str(error).rstrip('.')}.") from None
+            except ValueError as error:
+                message = f"The field of {runs[i]} cannot be used: {str(error).rstrip('.')}."
+                if problems is None:
+                    raise ValueError(message) from None
+                problems[i] = message
     return torch.from_numpy(Y).to(device), torch.from_numpy(points).to(device)
+
+
+def typical_mesh(meshes: Sequence[np.ndarray]) -> np.ndarray:
+    """The mesh with the most points, among those that span about what most do. One that is cut short does not."""
+    boxes = np.array([[mesh.min(0), mesh.max(0)] for mesh in meshes])
+    spacings = np.array([_spacing(mesh) for mesh in meshes])
+    tolerance = _MAX_EXTRAPOLATION * np.maximum(spacings, np.median(spacings, 0))
+    is_typical = (np.abs(boxes - np.median(boxes, 0)) <= tolerance[:, None]).all((1, 2))
+    return max(list(itertools.compress(meshes, is_typical)) or meshes, key=len)
+
+
+def _spacing(mesh: np.ndarray) -> np.ndarray:
+    """Along each axis, the widest gap between the points, or if that is less the spacing of an even grid."""
+    gaps = np.diff(np.sort(mesh, axis=0), axis=0).max(0, initial=0.0)
+    return np.maximum(gaps, np.ptp(mesh, axis=0) * len(mesh) ** (-1 / mesh.shape[1]))
 
 
 def _checked_points(argument: str, given: Any) -> np.ndarray:

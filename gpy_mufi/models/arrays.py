@@ -9,7 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpy_mufi.checks import check_row_order, require_choice
+from gpy_mufi.checks import check_row_order
+from gpy_mufi.spaces.columns import label_index
 
 Array = Tensor | ArrayLike  # a tensor, an array, nested lists or a number
 Data = Array | Mapping[str, Array]  # the same, or named columns: a data frame or a dict
@@ -95,6 +96,5 @@ def _column(argument: str, name: str, values: Any, labels: Sequence[str] | None,
     if labels is None:
         return torch.atleast_1d(as_float64(f"{name} in {argument}", values, allow_inf=allow_inf))
     values = [values] if isinstance(values, str) or not hasattr(values, "__len__") else list(values)
-    for value in set(values):
-        require_choice(name, value, labels)
-    return torch.tensor([labels.index(value) for value in values], dtype=torch.float64)
+    indices = {value: label_index(name, value, labels) for value in set(values)}
+    return torch.tensor([indices[value] for value in values], dtype=torch.float64)

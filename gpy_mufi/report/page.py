@@ -105,7 +105,7 @@ def write_report(
     if path.is_file() and path.suffix.lower() not in (".html", ".htm"):
         raise ValueError(f"{path} exists and is not HTML, so it is left as it is. Name a file such as report.html.")
     if isinstance(source, Campaign):
-        campaign, models, status = source, output_models(source.model), source.status()
+        campaign, models, status = source, output_models(list(source.models.values())), source.status()
         runs: results.NamedColumns = dict(run_columns(campaign))
         dimensions = {name: 1 for name, spec in campaign.space.fidelity_specs.items() if "cells" in spec}
     else:

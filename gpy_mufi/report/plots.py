@@ -313,6 +313,7 @@ def plot_progress(campaign: Campaign, ax: Axes | None = None, *, output: int | s
     is_relative = isinstance(model, KrigingModel) and model.has_log_outputs
     label = as_label(name if is_relative else labelled(name, model.domain.space.units))
     ax = axes_or_new(ax)
+    history = [(spent, rmse) for spent, rmse in history if name in rmse]
     ax.plot([spent for spent, _ in history], [rmse[name] for _, rmse in history], "o-", color=BLUE, markersize=3)
     ax.set(xlabel="cost spent", ylabel=f"estimated RMSE of {label}", yscale="log")
     ax.yaxis.set_minor_formatter(LogFormatter(minor_thresholds=(1.2, 0.4)))

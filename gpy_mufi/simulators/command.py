@@ -1,5 +1,6 @@
 """An external program as a simulator: its arguments, the checks made before any run, and one run."""
 
+import inspect
 import math
 import os
 import re
@@ -20,12 +21,12 @@ from gpy_mufi.checks import require_choice
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.simulators import folders
 from gpy_mufi.simulators.folders import FileEntry, InputFiles, Outputs, relative_name
+from gpy_mufi.simulators.logs import first_matching_line, last_log_lines, read_answer, regex
 from gpy_mufi.simulators.mesh_cache import MESH_LOGS, CachedMesh, copy_mesh, get_or_make_mesh, keep_only_changes
-from gpy_mufi.simulators.meshes import import_meshio
 from gpy_mufi.simulators.placeholders import IN_CASE, IN_TEMPLATE, LITERAL, Placeholders, Text, Value
 from gpy_mufi.simulators.process import LOGS, ActiveRuns, StepCallback, Supervisor, ThreadSettings, is_executable
-from gpy_mufi.simulators.readings import ResultReader, first_matching_line, last_log_lines, read_answer, regex
-from gpy_mufi.simulators.results import SimulatorError
+from gpy_mufi.simulators.readings import ResultReaders
+from gpy_mufi.simulators.results import Missing, SimulatorError
 
 StrPath = str | os.PathLike[str]
 
@@ -64,8 +65,8 @@ class Command:
         env: Additional environment variables.
         require: Regular expressions. The run fails unless each is found in what the steps print.
         fail_if: Regular expressions. The run fails if any is found in what the steps print.
-        results: Where to read each output, as a dict with the keys `file`, `column`, `take` and `pattern`. A field
-            also needs `coordinates`, or `array` and `component`.
+        results: Where to read each output, as a dict with the keys `file`, `block`, `column`, `pattern` or `array`,
+            `component`, `take` and `last`, or with a `formula`. A field has `coordinates`, or `array` without `take`.
         derived: Additional placeholders, defined by arithmetic on the others, such as `{"nu": "1 / Re"}`.
         mesh_steps: Steps that run once for each distinct mesh. Each run on that mesh gets the files that they made.
         delete: Glob patterns of files and folders to remove from the run's folder once its result has been read.
@@ -108,8 +109,8 @@ class Command:
             raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
         if case is not None and not isinstance(case, str | os.PathLike):
             raise ValueError(f'case must name one folder, such as "case", not {case!r}.')
-        if result is not None and (not isinstance(result, str) or Path(result).is_absolute()):
-            raise ValueError(f"result must name a file inside the run's own folder, not {result!r}.")
+        if result not in (None, ""):
+            folders.require_inside("result", os.path.normpath(result) if isinstance(result, str) else result)
         for name, table in {"env": env, "derived": derived, "results": results}.items():
             if table is not None and not (isinstance(table, Mapping) and all(isinstance(key, str) for key in table)):
                 raise ValueError(f"{name} must be a table of names and values, not {table!r}.")
@@ -134,8 +135,9 @@ class Command:
             folders.require_inside("delete", pattern.text)
         self.result = result
         self.outputs = list(results or ())  # empty unless the names are known before any run
-        self._readers = [ResultReader(name, entry) for name, entry in (results or {}).items()]
-        self._result_files = [reader.file for reader in self._readers if reader.file]
+        self._results = ResultReaders(results or {})
+        self.field_outputs = self._results.fields
+        self._result_files = [reader.file for reader in self._results.readers.values() if reader.file]
         if result:
             self._result_files = [Text(result, "result", IN_TEMPLATE)]
 
@@ -151,6 +153,12 @@ class Command:
         self._active_runs = ActiveRuns()
         self._thread_settings = ThreadSettings()
         self._temporary_meshes = f"gpy-mufi-meshes-{uuid.uuid4().hex[:12]}"
+
+    def __setattr__(self, name: str, value: object) -> None:
+        is_built = "_temporary_meshes" in vars(self)
+        if is_built and name in _FIXED and getattr(self, name, None) != value:
+            raise AttributeError(f"A command's {name} cannot be changed. Build a new Command with it.")
+        super().__setattr__(name, value)
 
     def _parse_steps(self, name: str, steps: object) -> list["_Step"]:
         if not isinstance(steps, list | tuple) or not all(isinstance(step, list | tuple) for step in steps):
@@ -202,8 +210,7 @@ class Command:
         if local:
             for index, step in enumerate(self._all_steps):
                 step.require_program(is_first=index == 0)
-            if any("array" in reader.entry for reader in self._readers):
-                import_meshio()
+        self._results.check(self._placeholders.known(names), local)
         if unused := [name for name in self._placeholders.unused(texts, names) if name in names]:
             warnings.warn(f"The solver is never given {', '.join(unused)}. Add {{{unused[0]}}} to it.", stacklevel=4)
 
@@ -248,7 +255,7 @@ class Command:
             "env": self._portable_env(self._env),
             "derived": sorted((name, "".join(expression.text.split())) for name, expression in derived.items()),
             "result": self.result or None,
-            "results": sorted((reader.name, reader.entry) for reader in self._readers),
+            "results": sorted((reader.name, reader.entry) for reader in self._results.readers.values()),
             "templates": sorted(path.name for path in self.templates),
         }
         digests = _file_digests(self._all_steps, self._entries(self._all_steps).values())
@@ -294,6 +301,7 @@ class Command:
         mesh: Collection[str] | None = None,
         stop_file: StrPath | None = None,
         on_step: StepCallback | None = None,
+        allow_missing: bool = False,
     ) -> Execution:
         """Make one run.
 
@@ -306,6 +314,8 @@ class Command:
             mesh: The fidelities that define a mesh. By default the whole point does.
             stop_file: A file whose appearance stops the run.
             on_step: A function to call after each step, with its arguments, its seconds and its exit status.
+            allow_missing: Whether the run succeeds if only some of `results` can be read. The others are then marked
+                as missing in the answer, and the run keeps all its files.
 
         Returns:
             The result, the run's folder, and the time spent on the mesh.
@@ -332,14 +342,23 @@ class Command:
                 entry.write(folder / name, values)
             if cached:
                 copy_mesh(cached.folder, folder, skip=per_run_files)
-            outputs = Outputs(folder, [text.fill(values) for text in self._result_files])
             with _explain_failure("The command", folder):
+                outputs = Outputs(folder, self._result_patterns(values))
                 last_step_start = self._run_steps(supervisor, self._steps, self._env, folder, values)
-                answer = self._read_result(outputs, values, last_step_start)
-            folders.delete_matching(folder, [text.fill(values) for text in self._delete])
+                answer = self._read_result(outputs, values, last_step_start, allow_missing)
+            if not (self.outputs and any(isinstance(value, Missing) for value in answer.values())):
+                folders.delete_matching(folder, [text.fill_glob(values) for text in self._delete])
         if cached:
             return Execution(answer, folder, cached.seconds, cached.waited)
         return Execution(answer, folder, None, 0.0)
+
+    def _result_patterns(self, values: Mapping[str, Value]) -> list[str]:
+        """The result files as glob patterns. A label in a name must not lead to a file that runs share."""
+        patterns = [text.fill_glob(values) for text in self._result_files]
+        for pattern in patterns:
+            if not folders.is_inside(os.path.normpath(pattern)):
+                raise SimulatorError(f"would have its result in {pattern}, which is outside the run's own folder")
+        return patterns
 
     def _run_steps(
         self,
@@ -358,17 +377,24 @@ class Command:
                 raise SimulatorError(f"printed {line!r}, which matches fail_if")
         return last_step_start
 
-    def _read_result(self, outputs: Outputs, values: Mapping[str, Value], last_step_start: int) -> object:
+    def _read_result(
+        self, outputs: Outputs, values: Mapping[str, Value], last_step_start: int, allow_missing: bool
+    ) -> Any:
         """Apply `require` to the logs, and read the result from wherever it was said to be."""
         log_names = (*LOGS, *MESH_LOGS) if self._mesh_steps else LOGS
         logs = [outputs.folder / name for name in log_names if (outputs.folder / name).is_file()]
         for pattern in self._require:
             if first_matching_line(pattern, logs) is None:
                 raise SimulatorError(f"never printed '{pattern.pattern}', which is required")
-        if self._readers:
-            return {reader.name: reader.read(outputs, values) for reader in self._readers}
+        if self.outputs:
+            found = self._results.read(outputs, values)
+            errors = {name: value for name, value in found.items() if isinstance(value, SimulatorError)}
+            if errors and (len(errors) == len(found) or not allow_missing):
+                raise next(iter(errors.values()))
+            place = f"Its files are in {outputs.folder}"
+            return found | {name: Missing(f"The command {error}. {place}") for name, error in errors.items()}
         if self._result_files:
-            return read_answer(*outputs.find(self._result_files[0].fill(values)), whole_file=True)
+            return read_answer(*outputs.find(self._result_files[0].fill_glob(values))[-1], whole_file=True)
         return read_answer(outputs.folder / LOGS[0], last_step_start, whole_file=False)
 
     def _get_mesh(
@@ -420,6 +446,9 @@ class Command:
         label = re.sub(r"[^\w.=-]", "_", "-".join(f"{name}={point[name]}" for name in fidelities))
         folder = cache / f"{label[:_MAX_MESH_LABEL]}-{folders.value_digest(key)}"
         return get_or_make_mesh(folder, make, supervisor.raise_if_stopped), set(all_entries) - set(entries)
+
+
+_FIXED = {*inspect.signature(Command).parameters, "outputs"} - {"timeout"}  # assigning to these would have no effect
 
 
 @dataclass

@@ -76,6 +76,16 @@ class StoredField(Field):
         return f"Field({_FOLDER}/{self.reference['values']}.npy)"
 
 
+def is_readable(value: object) -> bool:
+    """Whether an output is anything but a stored field whose arrays are lost."""
+    try:
+        if isinstance(value, StoredField):
+            _ = value.values, value.coordinates
+    except ValueError:
+        return False
+    return True
+
+
 def stored(outputs: Any, folder: Path) -> Any:
     """Write the fields among the outputs to the disk, and return the outputs with digests in place of the fields."""
 

@@ -2,6 +2,7 @@
 
 import glob
 import hashlib
+import math
 import os
 import re
 import shutil
@@ -21,7 +22,10 @@ _DIGEST_SAMPLES, _SAMPLE_BYTES = 512, 1 << 16  # a digest reads 32 MiB at most, 
 _CHUNK_BYTES = 1 << 20  # hashed at a time
 _JOURNAL = "journal.jsonl"  # marks a campaign's folder, which is not part of a case even if it lies inside one
 _UTF16_MARKS = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}
-_NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+_NUMBER = re.compile(r"0\d+|\d+(?:\.\d+)?(?:e[-+]?\d+)?")  # "00012.0003" is two counters, and not a decimal
+_PROCESS = re.compile(
+    r"(?:(?<![a-z])(?:proc(?:ess(?:or)?)?|rank|cpu|pid|mpi|piece|part(?:ition)?|domain))[-_.]?$", re.I
+)
 
 
 class FileEntry(NamedTuple):
@@ -209,17 +213,22 @@ def new_folder(parent: Path | None, name: str) -> Path:
             folder = parent / f"{name}-{attempt}"
 
 
-def require_inside(option: str, name: object) -> None:
-    """Refuse a file name or a glob pattern that could lead out of the run's folder."""
+def is_inside(name: object) -> bool:
+    """Whether a file name or a glob pattern cannot lead out of the run's folder."""
     path = PureWindowsPath(name if isinstance(name, str) else "")  # this class knows both kinds of slash
-    if not path.parts or path.anchor or ".." in path.parts:
+    return bool(path.parts) and not path.anchor and ".." not in path.parts
+
+
+def require_inside(option: str, name: object) -> None:
+    if not is_inside(name):
         raise ValueError(f"{option} must name a file inside the run's own folder, not {name!r}.")
 
 
 def _matching(folder: Path, pattern: str) -> list[Path]:
     """List the paths that match a name or a glob pattern, in which `**` stands for folders at any depth."""
-    if (folder / pattern).exists():
-        return [folder / pattern]
+    name = re.sub(r"\[([*?[])\]", r"\1", pattern)  # this undoes `glob.escape`
+    if (folder / name).exists():
+        return [folder / name]
     return sorted(folder / name for name in glob.glob(pattern, root_dir=folder, recursive=True))  # noqa: PTH207 (** takes files)
 
 
@@ -260,8 +269,8 @@ class Outputs:
             return None
         return Written(path, old_size if ended_line else 0)
 
-    def find(self, pattern: str) -> Written:
-        """Find the matching file that the run wrote. If several differ only by a number (a time), take the highest."""
+    def find(self, pattern: str) -> list[Written]:
+        """Find the matching files that the run wrote. They may differ only in time, and the latest comes last."""
         files = [path for path in _matching(self.folder, pattern) if path.is_file()]
         parts = filter(None, map(self._written_part, files))
         written = {relative_name(part.path, self.folder): part for part in parts}
@@ -274,7 +283,27 @@ class Outputs:
             raise SimulatorError(f"wrote no file {pattern}")
         if len({_NUMBER.sub("0", name) for name in written}) > 1:
             raise SimulatorError(f"wrote several files {pattern}: {', '.join(list(written)[:5])}. Narrow that to one")
-        return written[max(written, key=lambda name: [float(number) for number in _NUMBER.findall(name)])]
+        if _are_pieces(list(written)):
+            raise SimulatorError(
+                f"wrote a file {pattern} for each process: {', '.join(list(written)[:5])}. Name the file that joins "
+                "them, such as a .pvtu or case.foam, or join them in a step"
+            )
+        return [written[name] for name in sorted(written, key=_numbers_in)]
+
+
+def _numbers_in(name: str) -> list[float]:
+    return [float(number) for number in _NUMBER.findall(name)]
+
+
+def _are_pieces(names: Sequence[str]) -> bool:
+    """Whether a number in the names counts processes: it follows a word for one, or runs from 0 for each time."""
+    counters = [set(column) for column in zip(*map(_numbers_in, names), strict=True)]
+    varying = [counter for counter in counters if len(counter) > 1]
+    is_grid = len(varying) > 1 and math.prod(map(len, varying)) == len(names)
+    if is_grid and any(counter == set(range(len(counter))) for counter in varying):
+        return True
+    before = _NUMBER.split(names[0])
+    return any(len(counter) > 1 and _PROCESS.search(text) for counter, text in zip(counters, before, strict=False))
 
 
 def _hash_prefix(path: Path, length: int) -> tuple[bytes, bool]:

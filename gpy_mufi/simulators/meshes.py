@@ -1,62 +1,70 @@
-"""Reading and writing fields in VTK and similar files, with meshio."""
+"""Reading and writing fields in VTK and similar files."""
 
 import contextlib
+import json
 import os
-from collections.abc import Mapping
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable, Mapping, Sequence
+from importlib.util import find_spec
 from pathlib import Path
-from types import ModuleType
+from xml.sax.saxutils import escape
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpy_mufi.checks import require_choice
-from gpy_mufi.simulators.field import Field, checked_coordinates
+from gpy_mufi.simulators.field import checked_coordinates
 
 _FLAT_RATIO = 1e-6  # an axis whose extent is a smaller fraction of the widest varies only by single-precision rounding
+# Two files show one region if their ranges overlap by this much. Halves of a mesh overlap less along some axis.
+_SAME_REGION = 0.75
+_THIN_RATIO = 0.01  # of the widest extent. Along a thinner axis, a plate that bends would seem to be somewhere else
 
 
-def import_meshio() -> ModuleType:
-    """Import meshio, or raise an `ImportError` that says how to install it."""
-    try:
-        import meshio
-    except ImportError as error:
-        raise ImportError("VTK and similar files need meshio: pip install 'gpy-mufi[fields]'") from error
-    return meshio
+def require_modules(modules: Iterable[str]) -> None:
+    """Raise an `ImportError` that says how to install these, if one is missing."""
+    for module in modules:
+        if not find_spec(module):
+            raise ImportError(f"VTK and similar files need {module}: pip install 'gpy-mufi[fields]'")
 
 
-def read_field(path: Path, array: str, component: int | None = None) -> Field:
-    """Read an array of point data, or else one of cell data, which is placed at the cells' centres.
+def read_array(paths: Sequence[Path], array: str, block: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Read the points and the `k x components` values of an array, in the last file of a series.
 
-    `component` is counted from 1. Axes along which the mesh is flat are dropped from the coordinates.
+    That is done in another process, because VTK can crash on a damaged file and keeps one log for all threads. Axes
+    along which the mesh is flat are dropped.
     """
-    meshio = import_meshio()
-    try:
-        mesh = meshio.read(path)
-    except (Exception, SystemExit) as error:  # its readers fail in many ways, and it exits if they all do
-        cause = "" if isinstance(error, SystemExit) else f" ({error})"
-        raise ValueError(f"meshio cannot read it{cause}. Write an unstructured grid, such as a .vtu file") from None
-    require_choice("array", array, list({**mesh.point_data, **mesh.cell_data}))
-    if array in mesh.point_data:
-        points = mesh.points
-        values = mesh.point_data[array]
-    else:  # cells of a lower dimension belong to the boundary
-        dimension = max(block.dim for block in mesh.cells)
-        blocks = [pair for pair in zip(mesh.cells, mesh.cell_data[array], strict=True) if pair[0].dim == dimension]
-        points = np.concatenate([_centres(mesh.points, block.data) for block, _ in blocks])
-        values = np.concatenate([data for _, data in blocks])
-    values = np.reshape(values, (len(points), -1))
-    if (component is None and values.shape[1] > 1) or (component or 1) > values.shape[1]:
-        raise ValueError(f"{array} has {values.shape[1]} components. Set component to one of them, counted from 1")
+    with tempfile.TemporaryDirectory(prefix="gpy-mufi-mesh-") as folder:
+        request = {"paths": [str(path) for path in paths[-2:]], "array": array, "block": list(block), "folder": folder}
+        reader = subprocess.run(
+            [sys.executable, "-P", "-m", "gpy_mufi.simulators.mesh_reader"],
+            input=json.dumps(request).encode(),
+            capture_output=True,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
+            check=False,
+        )
+        if Path(folder, "error").is_file():
+            raise ValueError(Path(folder, "error").read_text(encoding="utf-8"))
+        if reader.returncode:
+            cause = reader.stderr.decode(errors="replace").strip().rpartition("\n")[2][:300]
+            raise ValueError(f"its reader crashed with status {reader.returncode}, so it may be damaged. {cause}")
+        with np.load(Path(folder, "arrays.npz"), allow_pickle=False) as saved:
+            *earlier, points, values = (saved[f"arr_{i}"] for i in range(len(saved)))
+    if earlier and not _is_same_region(earlier[0], points):
+        raise ValueError(
+            f"{paths[-2].name} covers another region, so these are pieces of one mesh and not times. Name the file "
+            "that lists the pieces, such as a .pvtu"
+        )
     extent = np.ptp(points, axis=0)
     varying = extent > _FLAT_RATIO * extent.max()
-    return Field(values[:, (component or 1) - 1], points[:, varying] if varying.any() else points[:, :1])
+    return points[:, varying] if varying.any() else points[:, :1], values
 
 
-def _centres(points: np.ndarray, cells: np.ndarray | list) -> np.ndarray:
-    """Compute the mean of each cell's corners. meshio gives a polyhedron as a list of faces."""
-    if isinstance(cells, np.ndarray) and cells.ndim == 2 and cells.dtype != object:
-        return points[cells].mean(axis=1, dtype=float)
-    return np.array([points[np.unique(np.hstack(cell))].mean(axis=0, dtype=float) for cell in cells])
+def _is_same_region(first: np.ndarray, second: np.ndarray) -> bool:
+    lows, highs = np.array([first.min(0), second.min(0)]), np.array([first.max(0), second.max(0)])
+    union, overlap = highs.max(0) - lows.min(0), highs.min(0) - lows.max(0)
+    return bool(((overlap >= _SAME_REGION * union) | (union <= _THIN_RATIO * union.max())).all())
 
 
 def _cells(points: np.ndarray) -> tuple[str, np.ndarray]:
@@ -72,6 +80,17 @@ def _cells(points: np.ndarray) -> tuple[str, np.ndarray]:
     return "vertex", np.arange(len(points))[:, None]
 
 
+def _written_name(name: str, suffix: str) -> str:
+    """An array's name in the form that the format needs, since meshio writes it as it is."""
+    if suffix == ".vtk":  # it allows no spaces, and % starts a character's code
+        return "_".join(name.replace("%", "%25").split())
+    if suffix != ".vtu":
+        return name
+    if not name.isprintable():
+        raise ValueError(f"The name {name!r} holds a control character, which a .vtu file cannot hold. Rename it.")
+    return escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode()
+
+
 def write_field(path: str | os.PathLike[str], coordinates: ArrayLike, columns: Mapping[str, ArrayLike]) -> None:
     """Write named values at points, in the format given by the file's extension, such as `.vtu` or `.vtk`.
 
@@ -82,7 +101,9 @@ def write_field(path: str | os.PathLike[str], coordinates: ArrayLike, columns: M
         coordinates: The points, of shape `k`, `k x 1`, `k x 2` or `k x 3`.
         columns: Arrays of shape `k`, by name.
     """
-    meshio = import_meshio()
+    require_modules(["meshio"])
+    import meshio
+
     points = checked_coordinates(coordinates)
     data = {name: np.asarray(values, dtype=float) for name, values in columns.items()}
     for name, values in data.items():
@@ -90,8 +111,9 @@ def write_field(path: str | os.PathLike[str], coordinates: ArrayLike, columns: M
             raise ValueError(
                 f"{name} must be one number for each of {len(points)} points, not of shape {values.shape}."
             )
-    if Path(path).suffix.lower() == ".vtk":  # this format allows no spaces in names
-        data = {"_".join(name.split()): values for name, values in data.items()}
+    data = {_written_name(name, Path(path).suffix.lower()): values for name, values in data.items()}
+    if len(data) < len(columns):
+        raise ValueError(f"{path} cannot tell the names {list(columns)} apart. End its name in .vtu.")
     mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 3 - points.shape[1]))), [_cells(points)], point_data=data)
     try:
         meshio.write(path, mesh)

@@ -1,8 +1,9 @@
 """Placeholders such as `{x}` in arguments and input files: filling them in, and finding mistyped ones."""
 
+import glob
 import math
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import suppress
 from difflib import SequenceMatcher
 from typing import NamedTuple
@@ -49,19 +50,25 @@ class Text(NamedTuple):
         """Find everything that has the form of a placeholder, whether or not its name is known."""
         return [match for match in self.syntax.finditer(self.text) if match["name"]]
 
-    def fill(self, values: Mapping[str, Value]) -> str:
-        """Return the text with `{name}` and `{name:format}` replaced by the values."""
+    def fill(self, values: Mapping[str, Value], quote: Callable[[str], str] = str) -> str:
+        """Return the text with `{name}` and `{name:format}` replaced by the values, which go through `quote`."""
 
         def replace(match: re.Match[str]) -> str:
             if match["name"] is None:
                 return match["literal"]
-            return self._format(match, [values[match["name"]]]) if match["name"] in values else match[0]
+            return quote(self._format(match, [values[match["name"]]])) if match["name"] in values else match[0]
 
         return self.syntax.sub(replace, self.text)
+
+    def fill_glob(self, values: Mapping[str, Value]) -> str:
+        """Fill in a glob pattern. A label such as `[0/90]s` or `M*` matches only itself."""
+        return self.fill(values, glob.escape)
 
     def _format(self, match: re.Match[str], candidates: Iterable[Value]) -> str:
         """Format the first of the candidates whose type suits the placeholder's format."""
         for value in candidates:
+            if isinstance(value, bool) and not match["format"]:
+                return str(value).lower()
             with suppress(ValueError):
                 return format(value, match["format"] or "")
         raise ValueError(f"The placeholder {match[0]} in {self.location} has no valid format, such as .6f or .3e.")

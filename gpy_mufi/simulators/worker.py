@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 from gpy_mufi.simulators.command import Command
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.field_store import restored, stored
-from gpy_mufi.simulators.results import SimulatorError, normalise_answer
+from gpy_mufi.simulators.results import Dropped, Missing, SimulatorError, normalise_answer
 
 Simulator = Callable[..., Any]
 
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
         answer: What the simulator returned, or None if it failed.
         failure: The reason for the failure, or None if it succeeded.
         seconds: The run's time, not counting any wait for another run's mesh.
-        mesh_seconds: The part of that time spent on making a new mesh, if one was made.
+        mesh_seconds: The part of that time spent on making a new mesh, if that is known.
     """
 
     answer: Any
@@ -56,11 +56,19 @@ def evaluate(simulate: Simulator, job: Job) -> Outcome:
         if isinstance(simulate, Command):
             runs = job.path / "runs" if job.path else None
             returned, _, mesh_seconds, waited = simulate.execute(
-                job.point, run_id=job.run_id, parent=runs, threads=job.threads, mesh=job.mesh, stop_file=job.stop_file
+                job.point,
+                run_id=job.run_id,
+                parent=runs,
+                threads=job.threads,
+                mesh=job.mesh,
+                stop_file=job.stop_file,
+                allow_missing=True,
             )
+            if simulate.mesh_steps and mesh_seconds is None:  # another run, or an earlier attempt, has made the mesh
+                mesh_seconds = 0.0
         else:
             returned = simulate(**job.point)
-        answer = returned if isinstance(returned, Field) else normalise_answer(returned)
+        answer = normalise_answer(returned)
     except SimulatorError as error:
         failure = str(error)
     except KeyboardInterrupt:
@@ -74,8 +82,9 @@ def evaluate(simulate: Simulator, job: Job) -> Outcome:
     outcome = Outcome(answer, failure, time.perf_counter() - start - waited, mesh_seconds)
     if job.path is not None and failure is None:  # a failure may be caused by whatever ends the campaign
         with contextlib.suppress(OSError):  # a remote worker may not see the folder
-            saved = outcome._replace(answer=stored(normalise_answer(answer), job.path))
-            text = json.dumps({"point": job.point, "outcome": saved})
+            is_named = isinstance(answer, dict)
+            saved = outcome._replace(answer=stored(answer if is_named else {"": answer}, job.path))
+            text = json.dumps({"point": job.point, "outcome": saved, "named": is_named})
             _outcome_file(job.path, job.run_id).write_text(text, encoding="utf-8")
     return outcome
 
@@ -96,9 +105,19 @@ def recover(path: Path, run_id: int, point: dict[str, Any]) -> Outcome | None:
     try:
         saved = json.loads(_outcome_file(path, run_id).read_text(encoding="utf-8"))
         answer, *rest = saved["outcome"]
-        return Outcome(restored(answer, path), *rest) if saved["point"] == point else None
+        if isinstance(answer, dict):
+            answer = {name: _recovered(entry) for name, entry in restored(answer, path).items()}
+        answer = answer if saved.get("named", True) else answer[""]
+        return Outcome(answer, *rest) if saved["point"] == point else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
+
+
+def _recovered(entry: Any) -> Any:
+    """An entry of an answer that has been through JSON. A field's arrays are read now, in case they are lost."""
+    if isinstance(entry, list):
+        return (Missing if len(entry) == 1 else Dropped)(*entry)
+    return Field(entry.values, entry.coordinates) if isinstance(entry, Field) else entry
 
 
 def forget(path: Path, run_id: int) -> None:

@@ -16,6 +16,7 @@ MAX_CHOICES = 100  # each needs runs of its own
 _MAX_SIGMAS = 5.0  # runs stay this many standard deviations from the mean, which leaves out a probability below 1e-6
 _FLOAT32_ROUNDING = 1e-7  # by which data in single precision can overshoot a target
 _SIZE_ROUNDING = 5e-3  # a typed size such as 0.333 is within this fraction of the 1 / N that it stands for
+SWITCH = ["false", "true"]  # the labels of an input whose choices are False and True
 
 # The key that gives an input its kind, and all keys that this kind takes.
 _INPUT_KEYS = {
@@ -87,6 +88,11 @@ class Column:
     labels: list[str] | None = None
     distribution: Distribution | None = None
     target: float = 0.0
+
+    @property
+    def is_switch(self) -> bool:
+        """Whether an input is true or false. It is then a category, whose index is also its value in arithmetic."""
+        return self.spec.get("choices") == [False, True]
 
     @property
     def direction(self) -> int:
@@ -169,17 +175,25 @@ class Column:
             if self.is_fidelity and not self.is_valid(checked):
                 raise ValueError(f"{self.name} = {checked:g} cannot be refined towards its target, {self.target:g}.")
             return checked
-        require_choice(self.name, value, self.labels)
-        return float(self.labels.index(str(value)))
+        return float(label_index(self.name, value, self.labels))
 
-    def decode(self, value: float) -> str | int | float:
+    def decode(self, value: float) -> str | bool | int | float:
         """The user's value for the number that a model sees."""
         if self.labels is not None:
-            return self.labels[round(value)]
+            return self.spec["choices"][round(value)]
         lists_integers = "values" in self.spec and isinstance(self.spec["values"][0], int)
         if (self.spec.get("integer") or lists_integers) and value % 1 == 0:
             return int(value)
         return value
+
+
+def label_index(name: str, value: Any, labels: Sequence[str]) -> int:
+    """The index of a category's label. A switch also takes a bool, 0 or 1, and its labels in any case."""
+    if list(labels) == SWITCH:
+        value = value.item() if hasattr(value, "item") else value
+        value = value.lower() if isinstance(value, str) else SWITCH[int(value)] if value in (0, 1) else value
+    require_choice(name, value, labels)
+    return labels.index(value)
 
 
 def read_input(name: str, given: Spec) -> Column:
@@ -187,6 +201,13 @@ def read_input(name: str, given: Spec) -> Column:
     key = f"inputs.{name}"
     spec = dict(given) if isinstance(given, Mapping) else {"bounds": given}
     kind = _input_kind(key, spec)
+    listed = spec.get(kind) if kind in ("choices", "values") else None
+    if (
+        isinstance(listed, list | tuple)
+        and all(isinstance(x, bool | np.bool_) for x in listed)
+        and len(set(listed)) == 2
+    ):
+        return Column(name, {"choices": [False, True]}, (0.0, 1.0), levels=np.arange(2.0), labels=SWITCH)
     if kind == "choices":
         labels = _labels(key, spec["choices"])
         levels = np.arange(float(len(labels)))
@@ -225,7 +246,9 @@ def _input_kind(key: str, spec: Mapping[str, Any]) -> str:
 
 def _labels(key: str, labels: object) -> list[str]:
     if not isinstance(labels, list | tuple) or not all(isinstance(label, str) and label for label in labels):
-        raise ValueError(f"{key}.choices must be a list of names, not {labels!r}. Numbers go under values.")
+        raise ValueError(
+            f"{key}.choices must be a list of names, or true and false, not {labels!r}. Numbers go under values."
+        )
     if not 1 < len(set(labels)) == len(labels) <= MAX_CHOICES:
         raise ValueError(f"{key}.choices must list from 2 to {MAX_CHOICES} different names, not {labels!r}.")
     return list(labels)

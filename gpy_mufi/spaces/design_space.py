@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from gpy_mufi.checks import check_size, require_choice
 from gpy_mufi.spaces.columns import Column, Spec, read_input
-from gpy_mufi.spaces.expressions import Expression, Inequality
+from gpy_mufi.spaces.expressions import Expression, Inequality, Labelled
 from gpy_mufi.spaces.fidelities import check_side, read_fidelity, read_target, with_target
 from gpy_mufi.spaces.sampling import sobol
 
@@ -229,14 +229,26 @@ class DesignSpace:
         return not self.constraints and all(c.distribution is None and c.levels is None for c in inputs)
 
     def check_names(self, formula: Expression | Inequality, outputs: Sequence[str] = ()) -> None:
-        """Refuse a formula that uses any name but those of the numeric inputs and the `outputs`."""
-        if categories := formula.names & self.labels.keys():
-            raise ValueError(f"In {formula.text!r}: {min(categories)} is a category, and arithmetic needs numbers.")
+        """Refuse a formula with other names than the inputs' and the `outputs`, or arithmetic on a category."""
         formula.check([*self.inputs, *outputs])
+        try:
+            for name in sorted(formula.numbers & self.labels.keys()):
+                if not self.inputs[name].is_switch:
+                    example = f"({name} == {self.labels[name][0]!r})"
+                    raise ValueError(f"{name} is a category, and arithmetic needs numbers. Write it like {example}.")
+            for name, label in formula.labels:
+                if name not in self.labels:
+                    raise ValueError(f"{name} is compared with a label, but is no category.")
+                require_choice(f"label of {name}", label, self.labels[name])
+        except ValueError as error:
+            raise ValueError(f"In {formula.text!r}: {error}") from None
 
-    def named_inputs(self, x: np.ndarray) -> dict[str, np.ndarray]:
+    def named_inputs(self, x: np.ndarray) -> dict[str, Any]:
         """The columns of `... x d` inputs by name, as a formula takes them."""
-        return {name: x[..., i] for i, name in enumerate(self.inputs)}
+        return {
+            name: Labelled(x[..., i], column.labels) if column.labels else x[..., i]
+            for i, (name, column) in enumerate(self.inputs.items())
+        }
 
     def allows(self, x: np.ndarray) -> np.ndarray:
         """Whether each of `... x d` inputs meets the constraints."""
@@ -302,7 +314,7 @@ class DesignSpace:
         rows = np.empty((len(points), len(self.columns)))
         for i, column in enumerate(self.columns):
             values = [point[column.name] for point in points]
-            rows[:, i] = [column.labels.index(value) for value in values] if column.labels else values
+            rows[:, i] = list(map(column.encode, values)) if column.labels else values
         return rows
 
     def checked_point(self, point: object) -> Point:

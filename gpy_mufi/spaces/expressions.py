@@ -4,10 +4,10 @@ import ast
 import math
 import operator
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import reduce
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from simpleeval import SimpleEval
@@ -20,6 +20,17 @@ _ROUNDING = 1e-12  # relative: what a few operations lose, as in 0.1 * 3 <= 0.3
 
 _NAME = re.compile(r"(?<![\w.])([^\W\d]\w*(?:\.cells\b)?)(\s*\()?")
 _TYPOGRAPHY = str.maketrans({"^": "**", "−": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+_LABEL = r"""'[^']*'|"[^"]*"|\b(?:[Tt]rue|[Ff]alse)\b"""
+_VARIABLE = r"(?<![\w.])[^\W\d]\w*"
+_LABEL_TEST = re.compile(rf"({_VARIABLE})\s*([=!])=\s*({_LABEL})|({_LABEL})\s*([=!])=\s*({_VARIABLE})")
+_TEST_NAME = "_is_label_"  # with a number, it stands for a test such as kind == 'oak' while the rest is parsed
+
+
+class Labelled(NamedTuple):
+    """The values of a category, as indices into its labels."""
+
+    indices: np.ndarray
+    labels: Sequence[str]
 
 
 def _whole_if_exact(value: Any) -> Any:
@@ -94,9 +105,13 @@ def _require_arithmetic(node: ast.AST) -> None:
 class Expression:
     """Arithmetic on named numbers, such as `"0.25 * h / sqrt(Re)"`. `^` is a power, like `**`.
 
+    A test of a category, such as `kind == 'oak'` or `kind != 'oak'`, is 1 where it holds and else 0.
+
     Attributes:
         text: The formula as the user wrote it.
         names: The variables that it uses.
+        numbers: Those that it uses as numbers.
+        labels: The name and the label in each test.
     """
 
     def __init__(self, text: str) -> None:
@@ -106,11 +121,15 @@ class Expression:
             )
         self.text = text
         self._aliases: dict[str, str] = {}
+        self._tests: dict[str, tuple[str, str, bool]] = {}
         try:
-            source = _NAME.sub(self._alias, " ".join(text.translate(_TYPOGRAPHY).split()))
+            source = _LABEL_TEST.sub(self._name_test, text).translate(_TYPOGRAPHY)
+            source = _NAME.sub(self._alias, " ".join(source.split()))
             self._tree = ast.parse(source, mode="eval").body
             _require_arithmetic(self._tree)
-            self.names = set(self._aliases) - {"pi"}
+            self.numbers = set(self._aliases) - {"pi", *self._tests}
+            self.labels = [(name, label) for name, label, _ in self._tests.values()]
+            self.names = self.numbers | {name for name, _ in self.labels}
             with np.errstate(all="ignore", over="raise"):
                 self._evaluate(dict.fromkeys(self.names, math.nan))
         except (FloatingPointError, OverflowError):
@@ -123,6 +142,12 @@ class Expression:
         except ValueError as error:
             raise ValueError(f"In {text!r}: {error}") from None
 
+    def _name_test(self, match: re.Match[str]) -> str:
+        name, sign, label = match.group(1, 2, 3) if match[1] else match.group(6, 5, 4)
+        alias = f"{_TEST_NAME}{len(self._tests)}"
+        self._tests[alias] = name, label[1:-1] if label[0] in "'\"" else label.lower(), sign == "="
+        return f" {alias} "
+
     def _alias(self, match: re.Match[str]) -> str:
         """Rename a value, because Python's parser takes neither `lambda` nor `h.cells` for a name."""
         if match[2]:
@@ -131,6 +156,10 @@ class Expression:
         return self._aliases.setdefault(match[1], f"v{len(self._aliases)}")
 
     def _evaluate(self, values: Mapping[str, Any]) -> Any:
+        tests = {
+            alias: _has_label(values[name], label) == wanted for alias, (name, label, wanted) in self._tests.items()
+        }
+        values = {**values, **tests}
         numbers = {alias: _operand(name, values.get(name, math.pi)) for name, alias in self._aliases.items()}
         return SimpleEval(_OPERATORS, _FUNCTIONS, numbers).eval(self.text, self._tree)
 
@@ -155,7 +184,15 @@ class Expression:
         return f"Expression({self.text!r})"
 
 
+def _has_label(value: Any, label: str) -> Any:
+    if isinstance(value, Labelled):
+        return np.rint(value.indices) == value.labels.index(label)
+    return (str(value).lower() if isinstance(value, bool) else value) == label
+
+
 def _operand(name: str, value: Any) -> Any:
+    if isinstance(value, Labelled):  # a switch
+        return np.rint(value.indices)
     if isinstance(value, int | np.integer):
         return int(value)
     if np.asarray(value).dtype.kind not in "biuf":
@@ -172,17 +209,23 @@ class Inequality:
 
     Attributes:
         text: The formula as the user wrote it.
-        names: The variables that it uses.
+        names, numbers, labels: As for an `Expression`.
         sides: For each comparison, the expression that must be the smaller and the one that must be the larger.
     """
 
     def __init__(self, text: str) -> None:
-        parts = re.split(r"([<>]=?)", text.translate(_TYPOGRAPHY)) if isinstance(text, str) else []
-        if len(parts) < 3 or not all(part.strip() and "=" not in part for part in parts[::2]):
+        # Labels may hold any sign, so look for the comparisons in a copy without them.
+        masked = _LABEL_TEST.sub(lambda test: "_" * len(test[0]), text) if isinstance(text, str) else ""
+        found = list(re.finditer(r"[<>]=?|[≤≥]", masked))
+        spans = list(zip([0, *(sign.end() for sign in found)], [*(sign.start() for sign in found), None], strict=True))
+        if not found or not all(masked[start:end].strip() and "=" not in masked[start:end] for start, end in spans):
             raise ValueError(f'{text!r:.100} is not an inequality. Write it with <=, >=, < or >, such as "a * b <= 9".')
-        terms, signs = [Expression(part.strip()) for part in parts[::2]], parts[1::2]
+        terms = [Expression(text[start:end].strip()) for start, end in spans]
+        signs = [sign[0].translate(_TYPOGRAPHY) for sign in found]
         self.text = text
         self.names = {name for term in terms for name in term.names}
+        self.numbers = {name for term in terms for name in term.numbers}
+        self.labels = [test for term in terms for test in term.labels]
         self.sides = [(a, b) if "<" in sign else (b, a) for (a, b), sign in zip(pairwise(terms), signs, strict=True)]
         self._strict = ["=" not in sign for sign in signs]
 

@@ -1,6 +1,6 @@
 """The question that a campaign is to answer."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from gpy_mufi.checks import require_choice
@@ -43,8 +43,12 @@ class Goal:
         names = {name for formula in (self.formula, *self.subject_to) for name in formula.names}
         return sorted(names - set(space.inputs))
 
-    def check(self, space: DesignSpace, outputs: Sequence[str] | None) -> None:
-        """Refuse names that are neither inputs nor outputs, as far as the outputs are known."""
+    def check(self, space: DesignSpace, outputs: Sequence[str] | None, fields: Collection[str] = ()) -> None:
+        """Refuse names that are neither inputs nor outputs, as far as the outputs are known, and those of `fields`."""
+        for name in set(fields).intersection(self.outputs(space)):
+            raise ValueError(
+                f"A goal needs numbers, and {name} is a field. Return its maximum or mean as an output too."
+            )
         if not self.outputs(space):
             raise ValueError(f"The goal {self.spec} names no output, so no run can help with it.")
         for formula in (self.formula, *self.subject_to):

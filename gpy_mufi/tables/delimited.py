@@ -33,6 +33,34 @@ _MAX_PLACEMENTS = 1000  # of the names among a header's words; with more, the he
 _COMMENT = re.compile(r"\s*(?:#(?!N/?A\b|NV\b|[A-Z/0]+[!?])|%|!|//)+")  # but #N/A and #DIV/0! are cells
 _RULE = re.compile(r"(?=.*(?:---|===|___))[-=_+|:\s]*|```\w*")
 _WORD = re.compile(r'"([^"]*)"|((?:\w\S*\s+)?(?:\[[^\[\]]*\]|\([^()]*\))(?!\S)|\S+)')  # "h [mm]" is one
+_PLAIN_WORD = re.compile(r'"[^"]*"|[^\s,;|()\[\]{}]+')
+_CLAUSE = re.compile(r'([^,;|"#]*)[,;|](?!\d)')  # up to the first punctuation, unless that is quoted or in a comment
+BRACKETS = str.maketrans("()[]{}", "      ")
+
+
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def is_ruled(line: str) -> bool:
+    return _RULE.fullmatch(line) is not None
+
+
+def words_of(line: str) -> list[str]:
+    """Split a line at every separator and bracket, for a first look at it."""
+    return _PLAIN_WORD.findall(line)
+
+
+def is_sentence(line: str) -> bool:
+    """Whether a line is a message such as "10 iterations, converged", although it may start with a number."""
+    clause = _CLAUSE.match(line)
+    return clause is not None and "\t" not in line and not all(map(is_value, clause[1].translate(BRACKETS).split()[:2]))
+
+
+def starts_with_number(line: str) -> bool:
+    """Whether the line starts like a row, whatever its separator."""
+    word = _PLAIN_WORD.search(line)
+    return word is not None and is_number(word[0].strip('"')) and not is_sentence(line)
 
 
 def split_lines(lines: Sequence[str], separator: str) -> Iterator[Row]:
@@ -43,7 +71,7 @@ def split_lines(lines: Sequence[str], separator: str) -> Iterator[Row]:
         end += 1
         if comment := _COMMENT.match(line):
             line = line[comment.end() :]
-        if _RULE.fullmatch(line):
+        if is_ruled(line):
             continue
         if separator == SPACE:
             cells = _split_words(line)

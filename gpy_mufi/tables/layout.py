@@ -165,4 +165,6 @@ def refuse_ragged(header: Row, rows: Iterator[Row]) -> Iterator[Row]:
 def is_indexed(header: Row, runs: Sequence[Row]) -> bool:
     """Whether the rows start with a running number for which the header has no cell, as R and pandas print them."""
     firsts = [run.cells[0] for run in runs if len(run.cells) == len(header.cells) + 1]
+    if not any(run.cells[-1] for run in runs):  # a separator at the end of each row makes no cell
+        return False
     return len(runs) > 1 and any(firsts == [str(start + i) for i in range(len(runs))] for start in (0, 1))

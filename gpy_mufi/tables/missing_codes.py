@@ -9,6 +9,7 @@ _NEAR = 0.5  # a value within this fraction of another is an ordinary neighbour 
 _FAR = 10  # times the range of the others. A steep response may reach 999 by chance, but hardly from so far below.
 _HUGE = 1e20  # the smallest of the round fill values in use
 _HUGE_RATIO = 1e6  # times the largest other value. Densities and the like reach _HUGE, but in smaller steps.
+_FILL = 1e30  # from here on, a round number is no result even if it stands alone
 
 _WHOLE_NINES = [10.0**digits - 1 for digits in range(2, 11)]
 _NINES = np.array([float(f"{whole:.0f}.{'9' * decimals}") for whole in _WHOLE_NINES for decimals in range(7)])
@@ -36,6 +37,21 @@ def classify_values(values: np.ndarray) -> np.ndarray:
 def is_certain_code(values: np.ndarray) -> np.ndarray:
     """Find the values that are codes even among inputs or costs, where 999 may well be meant."""
     return (classify_values(values) == "code") & ((values <= -999) | (values >= _HUGE))
+
+
+def is_huge_fill_value(values: np.ndarray) -> np.ndarray:
+    """Find the codes such as -1e300 in one run's result, which may be a single number."""
+    return _codes_among(values, np.abs(values) >= _FILL)
+
+
+def is_fill_value(values: np.ndarray) -> np.ndarray:
+    """Also find -999 and the like among other values. But -999.999 may be the reaction to a load of 1000."""
+    is_nines = np.isin(-values, _WHOLE_NINES[1:]) & (values != values[:1]).any()
+    return _codes_among(values, (np.abs(values) >= _FILL) | is_nines)
+
+
+def _codes_among(values: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    return candidates & (classify_values(values) == "code") if candidates.any() else candidates
 
 
 def _classify(value: float, others: np.ndarray) -> Literal["value", "code", "unsure"]:

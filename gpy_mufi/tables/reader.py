@@ -97,7 +97,8 @@ def read_table(
         path: The file, or a pandas DataFrame. A file's contents decide its format, not its name.
         inputs, fidelities, outputs: A column's name or its number from 1, or several.
         cost: The column of run times or other costs. An empty cell or 0 means unknown.
-        dimension: If given, the first fidelity is a cell count `N`, which becomes the mesh size `N^(-1/dimension)`.
+        dimension: If given, the first fidelity is a cell count `N`, or a product such as `20x10`. It becomes the
+            mesh size `N^(-1/dimension)`.
         keep_repeats: Whether to keep repeated runs at one point separate, as those of a noisy solver must be.
         where: Keeps the rows that have, in each of these columns, the value or one of the values given.
         categories: True makes each input that holds only text a category. A mapping gives inputs their labels.
@@ -375,6 +376,8 @@ def _select_runs(raw: RawTable, options: _Options) -> tuple[RunCells, dict[str, 
     keys = _locate([*options.by, *options.where], raw, once=False)
     candidates = [name for name in inputs if name in known or options.categories is True]
     runs = collect_runs(raw, columns, keys, options.decimal, candidates)
+    for i, name in enumerate(_texts(options.fidelities)):
+        runs.multiply_out(name, None if i else options.dimension)
     requested = {fold(label) for labels in (*options.where.values(), *known.values()) for label in labels}
     runs = without_totals(runs, inputs + _texts(options.fidelities), requested)
     if not runs.rows:
@@ -389,6 +392,8 @@ def _to_table(runs: RunCells, options: _Options, categories: dict[str, tuple[str
     is_failed = runs.failures(outputs)
     failed = runs.subset(is_failed).complete_rows(inputs + fidelities)
     runs = runs.subset(~is_failed)
+    if outputs and fidelities:
+        runs = runs.without_references(inputs, fidelities, outputs)
     X, Y = runs.matrix(inputs + fidelities), runs.matrix(outputs)
     if outputs:
         runs.refuse_missing_codes(X, inputs + fidelities)

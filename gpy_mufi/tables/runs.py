@@ -18,12 +18,15 @@ from gpy_mufi.tables.numerals import (
     Notation,
     is_missing,
     is_number,
+    is_value,
     parse_duration,
     parse_number,
     shorten,
 )
+from gpy_mufi.tables.writer import needs_apostrophe
 
 _SAME_NUMBER = 1e-12  # relative; a spreadsheet's 0.1 + 0.2 is 0.3
+_PRODUCT = re.compile(r"\d{1,9}(?:\s*[x×*]\s*\d{1,9}){1,3}", re.IGNORECASE)
 _IF_NOT_A_CODE = "If it is a true value, change a late digit."
 
 
@@ -158,6 +161,7 @@ class RunCells:
         runs = self
         for name, wanted in where.items():
             numbers = self._label_numbers(runs.keys[name])
+            runs._note_near_twins(name, runs.keys[name])
             chosen: set[Cell] = set()
             for label in wanted:
                 found = _matching_cells(label, numbers)
@@ -176,6 +180,7 @@ class RunCells:
         columns = []
         for name in by:
             self._note_unlabelled(name, "form a case of their own")
+            self._note_near_twins(name, self.keys[name])
             first: dict[float, str] = {}
             spellings = {
                 cell: cell_text(cell) if math.isnan(number) else first.setdefault(number, cell_text(cell))
@@ -194,6 +199,54 @@ class RunCells:
                 f"rows with no {name!r} {consequence} ({list_rows(rows)}). If they belong to another, fill it in."
             )
 
+    def _note_near_twins(self, name: str, cells: Sequence[Cell]) -> None:
+        """Warn of labels that differ only in case or spacing. They stay apart, since t and T can be two things."""
+        first: dict[str, str] = {}
+        for label in dict.fromkeys(cell for cell in cells if isinstance(cell, str) and not is_value(cell)):
+            if (twin := first.setdefault(" ".join(label.casefold().split()), label)) != label:
+                self.notes.append(
+                    f"{twin!r} and {label!r} in column {name!r} differ only in case or spacing, and are taken as two "
+                    "labels. If they are one, spell them alike."
+                )
+
+    def multiply_out(self, name: str, dimension: int | None) -> None:
+        """Replace a mesh such as 20x10 by its number of cells."""
+        for i, cell in enumerate(self.cells[name]):
+            if isinstance(cell, str) and _PRODUCT.fullmatch(cell):
+                factors = [int(factor) for factor in re.findall(r"\d+", cell)]
+                directions = sum(factor > 1 for factor in factors)
+                if dimension is None or not directions <= dimension <= len(factors):
+                    raise ValueError(
+                        f"row {self.rows[i].number}, column {name!r}: {shorten(cell)} counts the cells of a mesh. Name "
+                        f"it as the first fidelity, and set dimension to {directions or 1}."
+                    )
+                self.cells[name][i] = float(math.prod(factors))
+
+    def without_references(
+        self, inputs: Sequence[str], fidelities: Sequence[str], outputs: Sequence[str]
+    ) -> "RunCells":
+        """Leave out rows of mesh size 0 that quote a reference, and warn that any others are taken as exact.
+
+        A reference, such as an experiment, has a word in a column of numbers, or in a plain series of grids
+        conflicts with another such row.
+        """
+        is_zero = (self.matrix(fidelities) == 0).all(1)
+        if is_zero.all() or not is_zero.any():
+            return self
+        others = [row for row, zero in zip(self.rows, is_zero, strict=True) if not zero]
+        numeric = [j for j in range(others[0].width) if all(is_number(row.cell(j)) for row in others)]
+        is_reference = is_zero & [not all(is_value(row.cell(j)) for j in numeric) for row in self.rows]
+        if not inputs and len(np.unique(self.matrix(outputs)[is_zero], axis=0)) > 1:
+            is_reference = is_zero
+        at = " and ".join(f"{name} = 0" for name in fidelities)
+        self.note_left_out(self.row_numbers(is_reference), f"at {at}, as a reference value and not an exact run")
+        if rows := self.row_numbers(is_zero & ~is_reference):
+            self.notes.append(
+                f"a row at {at} is taken as the exact solution, whatever the other rows say ({list_rows(rows)}). If it "
+                "is an experiment or an extrapolation, delete it."
+            )
+        return self.subset(~is_reference)
+
     def _label_numbers(self, cells: Sequence[Cell]) -> dict[Cell, float]:
         """Map a column's distinct labels, in order, to their values as numbers, or to NaN."""
         notation = self.notation if self.notation.stated else Notation.infer(dict.fromkeys(cells), self.notation.mark)
@@ -206,9 +259,10 @@ class RunCells:
 
     def encode(self, name: str, known: Sequence[str] | None) -> tuple[str, ...]:
         """Replace a column's labels by their indices, and return the labels. Missing ones stay missing."""
-        cells = self.cells[name]
+        cells = [cell if cell in (known or ()) else _without_apostrophe(cell) for cell in self.cells[name]]
         indices: dict[Cell, float] = {}
         if known is None:
+            self._note_near_twins(name, cells)
             indices = {cell: float(i) for i, cell in enumerate(filter(_is_label, dict.fromkeys(cells)))}
             known = [cell_text(cell) for cell in indices]
         else:
@@ -233,6 +287,11 @@ def _number_or_nan(cell: Cell, notation: Notation) -> float:
         return notation.read(cell)
     except ValueError:
         return math.nan
+
+
+def _without_apostrophe(cell: Cell) -> Cell:
+    """Undo what `write_table` does to a label that looks like a formula."""
+    return cell[1:] if isinstance(cell, str) and cell[:1] == "'" and needs_apostrophe(cell[1:]) else cell
 
 
 def _is_label(cell: Cell) -> bool:

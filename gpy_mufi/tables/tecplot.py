@@ -44,15 +44,28 @@ def zone_records(lines: Sequence[str]) -> list[int]:
     return [number for number, line in enumerate(lines[:HEAD_ROWS], 1) if _ZONE_RECORD.match(line)]
 
 
-def read_tecplot(lines: Sequence[str], choice: str | int | None) -> RawTable:
-    """Read the chosen zone. "all" joins the zones, with their titles as a further column."""
+def has_zones(lines: Sequence[str]) -> bool:
+    return bool(zone_records(lines)) or (is_tecplot(lines) and any(map(_ZONE.match, lines[:HEAD_ROWS])))
+
+
+def declared_variables(lines: Sequence[str]) -> Row | None:
+    """The names in the VARIABLES record, if there is one."""
+    return _read_records(lines)[0] if is_tecplot(lines) else None
+
+
+def open_zones(lines: Sequence[str]) -> "ZoneReader":
     header, zones = _read_records(lines)
     if header is None:
         header = numbered_header(next((len(_values(lines[n - 1])) for zone in zones for n in zone.lines), 0))
     if not header.cells:
         raise ValueError('the VARIABLES line is damaged: it has no names. Write it like VARIABLES = "h" "drag".')
-    titles = [zone.title for zone in zones]
-    reader = _ZoneReader(lines, header, zones)
+    return ZoneReader(lines, header, zones)
+
+
+def read_tecplot(lines: Sequence[str], choice: str | int | None) -> RawTable:
+    """Read the chosen zone. "all" joins the zones, with their titles as a further column."""
+    reader = open_zones(lines)
+    header, titles = reader.header, [zone.title for zone in reader.zones]
     if fold(str(choice)) != "all" or "all" in map(fold, titles):
         return RawTable(header, iter(reader.rows(choose("zone", titles, choice))), notes=reader.notes)
     rows = [
@@ -166,7 +179,7 @@ def _unquote(groups: Sequence[str]) -> str:
     return "".join(groups).replace('\\"', '"')
 
 
-class _ZoneReader:
+class ZoneReader:
     """Reads a zone's points, including the variables that it shares with earlier zones."""
 
     def __init__(self, lines: Sequence[str], header: Row, zones: Sequence[Zone]) -> None:

@@ -28,6 +28,26 @@ _STATISTICS: dict[str, _Statistic] = {
 }
 _WORD = re.compile(rf"\b({'|'.join(_STATISTICS)})\b")
 _ALONE = re.compile(rf"(?:grand |overall |sub-)?{_WORD.pattern}[.:]?")
+# A line under a solver's table: a statistic and its values, or the place at which Abaqus found it.
+_SUMMARY_LINE = re.compile(
+    rf"\s*(?:{_ALONE.pattern}|at (?:node|element|position)|at|element|int pt|node)"
+    r"(?:[\s,;|]+[-+]?\.?\d[\d.,ed+-]*+)+[\s,;|]*",
+    re.IGNORECASE,
+)
+
+
+def summary_word(line: str) -> str | None:
+    """The statistic that a line under a solver's table gives, "" if it says where that was found, or else None."""
+    match = _SUMMARY_LINE.fullmatch(line)
+    if match is None or not (match[1] or line[0].isspace() or line.lower().startswith(("at ", "int pt"))):
+        return None
+    return (match[1] or "").lower()
+
+
+def is_statistic(word: str, terms: Sequence[float], written: float) -> bool:
+    """Whether a number is this statistic of the terms, up to rounding."""
+    exact, size = (float(_STATISTICS[word](values)) for values in (np.array(terms), np.abs(terms)))
+    return abs(exact - written) <= _ROUNDING * size or _rounds_to(exact, written)
 
 
 def _summary_label(row: Row) -> str:

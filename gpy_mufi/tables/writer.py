@@ -9,17 +9,23 @@ import numpy as np
 
 _FORMULA = re.compile(r"[\t\n]|\s*[=+\-@＝＋－＠]")
 _SIGNED_NUMBER = re.compile(r"[+-]\d+(\.\d*)?([eE][+-]?\d+)?")
+# A label such as +45/-45 or -30deg. With a digit first and no bracket, it can call no function and no program.
+_SIGNED_LABEL = re.compile(r"[+-]\d[\w./+\-° ]*")
 
 
-def write_table(file: TextIO, columns: Mapping[str, Sequence[object] | np.ndarray]) -> None:
+def write_table(
+    file: TextIO, columns: Mapping[str, Sequence[object] | np.ndarray], *, keep_labels: bool = False
+) -> None:
     """Write named columns of one length as CSV to an open text stream.
 
     Floats read back exactly, and None is an empty cell. Text that a spreadsheet would run as a formula gets a leading
-    apostrophe, which `read_table` ignores in names.
+    apostrophe, which `read_table` ignores in names and labels.
 
     Args:
         file: The stream, such as an open file or `sys.stdout`.
         columns: Each column's values, by its name.
+        keep_labels: Whether a harmless label such as `+45/-45` stays as it is, for a script to read. A spreadsheet
+            would work it out as a sum.
 
     Example:
         >>> import sys
@@ -34,10 +40,16 @@ def write_table(file: TextIO, columns: Mapping[str, Sequence[object] | np.ndarra
         raise ValueError(f"The columns must have one length, not {lengths}.")
     writer = csv.writer(file, lineterminator="\n")
     writer.writerow(map(_format, columns))
-    writer.writerows(map(_format, row) for row in zip(*columns.values(), strict=True))
+    writer.writerows([_format(value, keep_labels) for value in row] for row in zip(*columns.values(), strict=True))
 
 
-def _format(value: object) -> str:
+def needs_apostrophe(value: object, keep_labels: bool = False) -> bool:
+    if not isinstance(value, str) or _SIGNED_NUMBER.fullmatch(value):
+        return False
+    return bool(_FORMULA.match(value)) and not (keep_labels and _SIGNED_LABEL.fullmatch(value))
+
+
+def _format(value: object, keep_labels: bool = False) -> str:
     if hasattr(value, "item"):  # an element of an array or a tensor
         value = value.item()
     if value is None:
@@ -45,4 +57,4 @@ def _format(value: object) -> str:
     if isinstance(value, int | float):
         return repr(value)
     text = re.sub(r"\r\n?", "\n", str(value))  # csv leaves a lone "\r" unquoted, where it would start a new row
-    return "'" + text if _FORMULA.match(text) and not _SIGNED_NUMBER.fullmatch(text) else text
+    return "'" + text if needs_apostrophe(text, keep_labels) else text

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from gpy_mufi.simulators import Command, SimulatorError, folders, readings
+from gpy_mufi.simulators import Command, SimulatorError, folders, logs
 
 
 def sh(script, **options):
@@ -82,8 +82,8 @@ def test_a_failure_names_its_cause(options, cause):
 
 
 def test_a_long_log_is_searched_whole(monkeypatch):
-    monkeypatch.setattr(readings, "_BLOCK", 50)
-    monkeypatch.setattr(readings, "_OVERLAP", 12)
+    monkeypatch.setattr(logs, "_BLOCK", 50)
+    monkeypatch.setattr(logs, "_OVERLAP", 12)
     results = {take: {"pattern": r"^(\d+)\n\d", "take": take} for take in ("first", "mean", "last")}
     assert sh("seq 1000", results=results, require="^2\n3$", fail_if="^0")() == {"first": 1, "mean": 500, "last": 999}
 
