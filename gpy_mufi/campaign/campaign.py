@@ -43,7 +43,8 @@ if TYPE_CHECKING:
     from gpy_mufi.models.surrogate import Surrogate
     from gpy_mufi.tables.reader import Frame, Source
 
-_ASSIGNABLE = ("budget", "max_runs", "tolerance", "goal", "valid", "log_outputs", "robust", "units", "outputs")
+_LIMITS = ("budget", "max_runs", "tolerance")
+_ASSIGNABLE = (*_LIMITS, "goal", "valid", "log_outputs", "robust", "units", "outputs")
 _RUN_OPTIONS = ("workers", "executor", "progress")
 _TYPO_SIMILARITY = 0.85  # one wrong letter in seven
 
@@ -215,19 +216,22 @@ class Campaign:
                 if planner.fits.is_fitted and ledger.events == snapshot.events:
                     ledger.mark_suspects(planner.fits.outlier_ids)
 
-    def __setattr__(self, name: str, value: object) -> None:
-        if "_cache" in vars(self) and not name.startswith("_"):
-            if name in _ASSIGNABLE:
-                from gpy_mufi.campaign.settings import assign
+    def __setattr__(self, name: str, value: Any) -> None:
+        if "_cache" not in vars(self) or name.startswith("_"):  # a subclass may note its arguments first
+            super().__setattr__(name, value)
+        elif name in _LIMITS:
+            self._store.record(lambda now: now.limits_event(**{**now.limits, name: value}))
+        elif name in _ASSIGNABLE:
+            from gpy_mufi.campaign.settings import assign
 
-                assign(self._store, name, value)
-                return
-            if name in _FIXED:
-                remedy = "Give it to run." if name in _RUN_OPTIONS else "Start a new campaign with it."
-                raise AttributeError(f"A campaign's {name} cannot be assigned. {remedy}")
+            assign(self._store, name, value)
+        elif name in _FIXED:
+            remedy = "Give it to run." if name in _RUN_OPTIONS else "Start a new campaign with it."
+            raise AttributeError(f"A campaign's {name} cannot be assigned. {remedy}")
+        else:
             if not hasattr(self, name) and (near := get_close_matches(name, _ASSIGNABLE, n=1, cutoff=_TYPO_SIMILARITY)):
                 warnings.warn(f"{name} is no setting of a campaign. Did you mean {near[0]}?", stacklevel=2)
-        super().__setattr__(name, value)
+            super().__setattr__(name, value)
 
     @property
     def path(self) -> Path | None:

@@ -46,7 +46,7 @@ class FailureModel:
         """The rows that were asked for and gave no result there: the run failed, or the solver moved it."""
         return self._rows([run.asked for run in self._runs if run.asked != run.point or run.reason])
 
-    def pending_rows(self, incomplete: Collection[int]) -> Tensor:
+    def pending_rows(self, incomplete: Collection[int] = ()) -> Tensor:
         """The runs under way. Failed and wasted runs stay among them, so that the variance there attracts no others.
 
         A run is wasted if the solver moved it onto an earlier run, as a mesher with few meshes does, and for some

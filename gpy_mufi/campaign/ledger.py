@@ -281,6 +281,9 @@ class Ledger:
                 f"The budget cannot be {limits['budget']:g}, as {self.spent:g} is spent. It can be raised, or "
                 "lowered to that."
             )
+        if limits["tolerance"] != self.limits["tolerance"] and isinstance(limits["tolerance"], dict):
+            for name in limits["tolerance"] if self.with_status("done") else ():
+                require_choice("output in tolerance", name, self.outputs or ())
         return None if limits == self.limits else {"event": "limits", "limits": limits}
 
     def can_follow(self, event: Event) -> bool:

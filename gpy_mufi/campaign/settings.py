@@ -13,7 +13,7 @@ from typing import Any
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
 from gpy_mufi.campaign.journal import Event
-from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger, Limits, checked_limits
+from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger, Limits
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.checks import as_float, number, require_choice
 from gpy_mufi.designs import DESIGNS
@@ -141,13 +141,9 @@ STORED: dict[str, Callable[[Any], Any]] = {
 
 
 def assign(store: Store, name: str, value: Any) -> None:
-    """Change one limit or setting of a campaign, with the checks that building it again would make."""
+    """Change one setting of a campaign, with the checks that building it again would make."""
     ledger = store.snapshot()
     settings = ledger.settings | {"outputs": ledger.outputs if ledger.outputs_are_given else None}
-    if name in ledger.limits:
-        check_changes(ledger, settings, checked_limits(**{**ledger.limits, name: value}))
-        store.record(lambda now: now.limits_event(**{**now.limits, name: value}))
-        return
     settings = checked_settings(ledger.space, settings | {name: STORED[name](value)})
     if found := _widened_outputs(ledger, settings["outputs"]):
         raise ValueError(f"{found[0]}.")

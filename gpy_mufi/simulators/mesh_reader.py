@@ -10,7 +10,7 @@ import json
 import re
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -104,15 +104,19 @@ def _columns(values: Any, count: int) -> np.ndarray:
 # VTK
 
 
-def _read_with_vtk(read: Any, array: str, block: Sequence[str]) -> list[_Piece]:
+def _read_with_vtk(read: Callable[[], Any], array: str, block: Sequence[str]) -> list[_Piece]:
     """VTK reports a damaged file to its log, and returns what it could read."""
     import pyvista
 
     with pyvista.VtkErrorCatcher(send_to_logging=False) as log, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # pyvista's repeat the log
-        leaves = list(_leaves(read(), []))
-    for event in log.events:
-        raise ValueError(f"VTK cannot read all of it: {' '.join(event.alert.split())[:300]}")
+        try:
+            leaves = list(_leaves(read(), []))
+        except Exception:
+            if not log.events:
+                raise
+    if log.events:
+        raise ValueError(f"VTK cannot read all of it: {' '.join(log.events[0].alert.split())[:300]}")
     if block:
         if not any(names for names, _ in leaves):
             raise ValueError("it has no blocks. Leave block out")

@@ -115,13 +115,15 @@ def _is_message(table: Sequence[Block], block: Block, lines: Sequence[str]) -> b
     if width > 1 and starts_again(table[-1], block):
         return False
     old, new = ({re.sub(_DECIMAL, "", line, flags=re.IGNORECASE) for line in b.key} for b in (top, block))
-    if not top.title or new <= old:
+    words = words_of(" ".join(block.title))
+    if not top.title or new <= old or 2 * sum(map(is_value, words)) > len(words):  # the last may be a damaged row
         return True
     if any(_resemble(line, other) for line in new - old for other in old):
         return False
-    # The table has a header, or comments, where the block has none. So a title would look different here.
+    # The table starts with a header, a comment or a blank line, and so would another.
     has_header = len(words_of(top.title[-1].lstrip("#%!/ "))) == width > 1 or is_comment(top.title[-1])
-    return has_header and bool(lines[block.heading.start].strip())
+    is_set_off = [any(not lines[i].strip() for i in b.heading) for b in (top, block)]
+    return (has_header or is_set_off[0]) and not is_set_off[1]
 
 
 def _resemble(line: str, other: str) -> bool:

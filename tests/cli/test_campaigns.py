@@ -21,7 +21,7 @@ def test_the_poisson_config_is_more_accurate_than_its_finest_mesh(cli):
     problem = Config(ROOT / "configs" / "poisson.toml").problem
     finest = math.sqrt(sum((problem.solve(x=x, h=0.079) - problem.exact(x=x)) ** 2 for x in (-1, -0.5, 0, 0.5, 1)) / 5)
     assert float(re.search(r"RMSE against the exact solution: (\S+)", result.out)[1]) < finest
-    assert "Budget" in result.err
+    assert result.err.startswith("Run 0 at x = ")
     assert cli("run --quiet --out out", ROOT / "configs" / "poisson.toml").out == result.out
 
 

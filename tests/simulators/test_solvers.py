@@ -54,6 +54,25 @@ def test_the_cavity_on_a_cached_mesh_with_its_profile_as_a_field(tmp_path):
 
 
 @pytest.mark.slow
+def test_a_case_of_openfoam_is_read_alike_as_text_as_a_field_and_in_pieces(tmp_path):
+    require_solver("openfoam")
+    split = "FoamFile { version 2.0; format ascii; class dictionary; object d; } numberOfSubdomains 2; method simple;"
+    (tmp_path / "decomposeParDict").write_text(split + " coeffs { n (2 1 1); }")
+    entries = {"text": {"file": "*/U", "column": 1}, "field": {"file": "*/U", "array": "U", "component": 1}}
+    results = {name: entry | {"take": "min"} for name, entry in entries.items()}
+    command, _ = study("openfoam", results=results)
+    found = command(Re=100.0, h=1 / 8)
+    steps = [["blockMesh"], ["simpleFoam"], ["cp", tmp_path / "decomposeParDict", "system"]]
+    steps += [["decomposePar", "-latestTime"], ["sh", "-c", "rm -r [1-9]*"]]
+    whole = {"file": "case.foam", "array": "U", "component": 1}
+    command, _ = study("openfoam", steps=steps, results={"u": whole})
+    pieces = command(Re=100.0, h=1 / 8)["u"]
+    assert found["text"] < -0.1
+    assert [found["field"], pieces.values.min()] == pytest.approx([found["text"]] * 2, rel=1e-6)
+    assert pieces.coordinates.shape == (64, 2)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PROGRAMS)
 def test_a_study_comes_closer_to_its_known_answer_than_most_of_its_runs(name, tmp_path):
     require_solver(name)

@@ -111,3 +111,35 @@ def test_refusals(read, text, options, message):
 def test_a_hash_in_a_label_is_text(read):
     table = read('h,y,rig\n0.1,1,pump 1 # A\n0.2,2,"1 # B"\n', inputs="rig", categories=True)
     assert set(table.categories["rig"]) == {"pump 1 # A", "1 # B"}
+
+
+SERIES = "cells h y\n5 0.2 3.32\n10 0.1 3.08\n20 0.05 3.02\n"
+
+
+@pytest.mark.parametrize("rows", ["experiment 0 3.05", "0 0 3.0001\n0 0 3.05"])
+def test_a_reference_at_mesh_size_0_is_left_out(read, rows):
+    with pytest.warns(UserWarning, match="at h = 0, as a reference"):
+        assert read(SERIES + rows, inputs=()).Y[:, 0].tolist() == [3.32, 3.08, 3.02]
+
+
+def test_any_other_row_at_mesh_size_0_is_exact_with_a_warning(read):
+    with pytest.warns(UserWarning, match=r"taken as the exact solution.*row 5"):
+        assert read(SERIES + "0 0 3.05", inputs=()).X[-1].tolist() == [0]
+
+
+def test_a_mesh_as_a_product_is_its_number_of_cells(read):
+    text = "h,y\n20x10,3.32\n40 × 20 × 1,3.08\n3200,3.02"
+    assert read(text, inputs=(), dimension=2).X[:, 0] ** -2 == pytest.approx([200, 800, 3200])
+    for dimension in (None, 1, 3):
+        with pytest.raises(ValueError, match="set dimension to 2"):
+            read(text, inputs=(), dimension=dimension)
+
+
+@pytest.mark.parametrize("options", [{"inputs": "rig", "categories": True}, {"where": {"rig": "north"}}])
+def test_labels_that_differ_only_in_case_are_warned_of(read, options):
+    with pytest.warns(UserWarning, match="'North' and 'north'.*differ only in case"):
+        read("rig,h,y\nNorth,0.4,3.32\nnorth,0.2,3.08\nnorth,0.1,3.02", **{"inputs": ()} | options)
+
+
+def test_a_separator_after_each_row_is_no_sign_of_an_index(read):
+    assert read("h,y\n1,1.25,\n2,2.125,", inputs=()).Y[:, 0].tolist() == [1.25, 2.125]

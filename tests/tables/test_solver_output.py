@@ -55,11 +55,13 @@ def test_what_is_around_the_rows_does_not_matter(text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("y against x\n# x z y\n1 2 3", "lines 1 and 2 could each be the header"),
-        ("x z y\n# y includes friction\n1 2 3", "lines 1 and 2 could each be the header"),
+        ("x z y\n# y neglects friction\n1 2 3", "lines 1 and 2 could each be the header"),
+        ("# x z y\n# y neglects friction\n1 2 3", "lines 1 and 2 could each be the header"),
+        ("x y\n1 2\n2 3\ntotal 7", "line 4, .* does not have the 2 columns"),
+        ("x\ty\nabout 1.5\t2\n2\t3", "line 2, .* does not have the 2 columns"),
         ("x y\n1 2\n3 4\n5;6 7", "line 4, .* does not have the 2 columns"),
         ("x y y\n1 2 3", "2 columns are called 'y'"),
-        ("dimensions [0 2 -2];\ninternalField uniform 0;", "no row of numbers"),
+        ("dimensions [0 2 -2];\nnothing", "no row of numbers"),
     ],
 )
 def test_refusals(text, message):

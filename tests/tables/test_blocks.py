@@ -1,0 +1,193 @@
+"""Files of several tables, and the ways in which solvers name their columns."""
+
+import pytest
+
+from gpy_mufi.tables.solver_output import SolverOutput
+
+CALCULIX = """
+ displacements (vx,vy,vz) for set TIP and time  0.1000000E+01
+
+         2  2.0E-02  1.0E-17  0.0E+00
+         3  3.0E-02  1.0E-17  0.0E+00
+
+ forces (fx,fy,fz) for set ROOT and time  0.1000000E+01
+
+         4 -1.0E+02  0.0E+00  0.0E+00
+         5 -3.0E+02  0.0E+00  0.0E+00
+
+ total force (fx,fy,fz) for set ROOT and time  0.1000000E+01
+
+       -4.0E+02  0.0E+00  0.0E+00
+
+ stresses (elem, integ.pnt.,sxx,syy,szz,sxy,sxz,syz) for set E and time  0.1000000E+01
+
+         1   1  4.0E+02 1.0E+00 0.0E+00 0.0E+00 0.0E+00 0.0E+00
+
+     E I G E N V A L U E   O U T P U T
+
+ MODE NO    EIGENVALUE    FREQUENCY
+
+      1   0.9E+11   0.5E+05
+
+                    E I G E N V A L U E    N U M B E R     1
+
+ displacements (vx,vy,vz) for set TIP and time  0.2000000E+01
+
+         2  6.0E+02  1.0E-17  0.0E+00
+         3  7.0E+02  1.0E-17  0.0E+00
+
+ forces (fx,fy,fz) for set ROOT and time  0.2000000E+01
+
+         4  1.0E+08  0.0E+00  0.0E+00
+         5  2.0E+08  0.0E+00  0.0E+00
+"""
+ABAQUS = """Source 1
+---------
+
+   Frame: Increment      1: Step Time =    1.000
+
+Field Output reported at nodes for part: {part}
+
+   Element Label     Int         S.Mises           S.S11
+                      Pt          @Loc 1          @Loc 1
+--------------------------------------------------------
+               {a}       1            120.           -100.
+               {b}       1         3.1E+02            290.
+
+  Minimum                           120.           -100.
+      At Element                       {a}               {a}
+
+          Int Pt                       1               1
+           Total                    430.            190.
+
+"""
+PARTS = ABAQUS.format(part="ARM", a=1, b=2) + ABAQUS.format(part="PIN", a=3, b=4)
+ZONES = 'VARIABLES = "x"\n"cp"\nZONE T="upper"\n0 1\n1 2\nZONE T="lower", I=2, DATAPACKING=POINT\n2\n3 3\n4\n'
+MIN_MAX = "# Time\tfield\tmax\n1\tmag(U)\t1\n1\tp\t5\n2\tmag(U)\t2\n2\tp\t6\n"
+SEVERAL = {
+    "CalculiX": CALCULIX,
+    "two parts in Abaqus": PARTS,
+    "Tecplot zones": ZONES,
+    "a row for each field": MIN_MAX,
+    "one-word titles, the nodes going on": "Displacements\n1 0.1\n2 0.2\nForces\n3 100\n4 200",
+    "two headers": "node ux\n1 0.1\n2 0.2\nnode fx\n3 100\n4 200",
+    "numbered titles": "Mode 1\n1 0.1\n2 0.2\nMode 2\n1 5\n2 6",
+    "titles as comments": "# upper\n0 1\n1 2\n\n# lower\n0 3\n1 4",
+    "a title over a repeated header": "x y\n0 1\n1 2\nTail\nx y\n0 3\n1 4",
+    "labelled rows": "Wing\nlift 5\ndrag 6\nTail\nlift 1\ndrag 2",
+    "one column": "lift\n1\n2\ndrag\n3\n4",
+}
+
+
+@pytest.mark.parametrize("text", SEVERAL.values(), ids=SEVERAL)
+def test_several_tables_are_never_joined_unasked(text):
+    with pytest.raises(ValueError, match=r"holds \d tables.* Set block"):
+        SolverOutput(text)
+
+
+@pytest.mark.parametrize(
+    ("text", "block", "column", "expected"),
+    [
+        (CALCULIX, ["displacements", "time 0.1000000E+01"], "vx", [0.02, 0.03]),
+        (CALCULIX, ["forces", "number 1"], 2, [1e8, 2e8]),
+        (CALCULIX, ["total force"], "fx", [-400]),
+        (CALCULIX, ["STRESSES"], "syy", [1]),
+        (CALCULIX, ["eigenvalue output"], "frequency", [5e4]),
+        (PARTS, ["PIN"], "Element Label", [3, 4]),
+        (PARTS, ["ARM"], "S.Mises", [120, 310]),
+        (PARTS, ["all"], "S.S11", [-100, 290, -100, 290]),
+        (ZONES, ["lower"], "cp", [3, 4]),
+        (MIN_MAX, ["p"], "max", [5, 6]),
+        ("Mode 10\n1 2\nMode 1\n1 3", ["mode 1"], 2, [3]),
+        (SEVERAL["labelled rows"], ["wing"], 2, [5, 6]),
+    ],
+)
+def test_block_chooses_a_table(text, block, column, expected):
+    assert SolverOutput(text, block=block).read(column) == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "block", "message"),
+    [
+        (CALCULIX, "forces", "holds 2 tables"),  # the static ones, and those of a mode shape
+        (CALCULIX, "strains", "no title holds 'strains'.*displacements"),
+        ("Mode 10\n1 2", "Mode 1", "no title holds"),
+        ("A\n1 2 3\n***** 4 5 6\n1 2\n\nB\n1 2 3", "A", "does not have the 3 columns"),
+    ],
+)
+def test_a_block_that_is_not_one_whole_table_is_refused(text, block, message):
+    with pytest.raises(ValueError, match=message):
+        SolverOutput(text, block=[block])
+
+
+def test_a_failed_last_row_stays_with_its_table():
+    with pytest.raises(ValueError, match="line 3: 'NaN' is not a number"):
+        SolverOutput("A\n1 2\nNaN NaN\nB\n1 3", block=["A"]).read(2)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Solver 2.1\nstep drag\n1 5\nremeshing now\n2 6\nEnd",
+        "Starting\n1 5\n--> FOAM Warning : small cell\n2 6",
+        "# step drag\n1 5\n# restarted\n2 6",
+        "Solver 2.1\nTime = 0.1, dt = 0.1\n1 5\nTime = 0.3, dt = 0.2\n1 6",
+        "Solver 2.1\nstep drag\n1 5\nstep drag\n2 6",
+        "residual is 0.25\n1 5\nresidual is 0.01\n2 6",
+        "Drag history\n\n1 5\nremeshing now\n2 6",
+        "step drag\n1 5\n2 6\nMean 5.5",
+        "Starting\nlift 5\nwriting\ndrag 6",
+    ],
+)
+def test_messages_and_times_do_not_part_a_table(text):
+    assert SolverOutput(text).read(2) == [5, 6]
+
+
+GROUPED = "# Time forces(pressure viscous) moment(pressure viscous)\n100\t((1 2 0) (7 0 0)) ((3 0 0) (0 0 4))"
+
+
+@pytest.mark.parametrize(
+    ("text", "name"),
+    [
+        ("VARIABLES= step lift drag\n100 0.5 7", "drag"),
+        ('TITLE = "h"\nVARIABLES = "step",\n "C drag"\nZONE T="h"\n100, 7', "C drag"),
+        ("# 1: Step\n# 2: Time (s)\n# 3: RMS velocity (m/s)\n1 0.5 7", "RMS velocity"),
+        ("# Column 1: t\n# Column 2: drag force\n1 7", "drag force"),
+        ("# [1]=time   [2]=dt   [3]=mass\n1 0.5 7", "mass"),
+        ("#1:x 2:y 3:u.x\n1 0.5 7", "u.x"),
+        ('@ title "Energies"\n@ s0 legend "Bond"\n@ s1 legend "Potential"\n0 1 7', "Potential"),
+        ('"cd-rfile"\n"Iteration" "cl etc.."\n("Iteration" "cl" "cd")\n1 0.5 7', "cd"),
+        (GROUPED, "forces_viscous_x"),
+        ("# Time\tareaAverage(U)\tareaAverage(p)\n1\t(1 0 0)\t7", "areaAverage(p)"),
+        ("# Time U p\n1 (1 7 3) 4", "U_y"),
+        ("  NODE FOOT-  U1   U2\n       NOTE\n\n   5   1.0   7.0", "U2"),
+        ("x z y\n# y includes friction\n1 2 7", "y"),
+        ("y against x\n# x z y\n1 2 7", "y"),
+    ],
+)
+def test_names_of_columns(text, name):
+    assert SolverOutput(text).read(name) == [7]
+
+
+def test_a_name_in_two_groups_is_refused():
+    with pytest.raises(ValueError, match=r"2 columns are called 'viscous_x'.*'forces_viscous_x'"):
+        SolverOutput(GROUPED).read("viscous_x")
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("internalField nonuniform List<scalar>\n3\n(\n1\n1\n2\n)\n;\nwall { value nonuniform 1(9); }", [1, 1, 2]),
+        ("internalField   nonuniform List<vector> 2((1 0 0) (2 0 0));", [1, 2]),
+        ("internalField uniform 0.5;", [0.5]),
+        ("\n2\n(\n(1 0 0)\n(1 5 0)\n)\n", [1, 1]),
+    ],
+)
+def test_the_length_of_a_list_of_openfoam_is_no_value(text, expected):
+    assert SolverOutput(text).read(1) == expected
+
+
+@pytest.mark.parametrize("ending", ["3\n(\n1\n2\n", "3\n(\n1\n2\n)"])
+def test_a_list_of_openfoam_that_is_cut_short_is_refused(ending):
+    with pytest.raises(ValueError, match="cut short"):
+        SolverOutput("internalField nonuniform List<scalar>\n" + ending)
