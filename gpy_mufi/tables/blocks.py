@@ -112,11 +112,13 @@ def _is_message(table: Sequence[Block], block: Block, lines: Sequence[str]) -> b
     top, width = table[0], len(words_of(lines[block.rows[0]]))
     if not starts_with_number(lines[block.rows[0]]):  # each row has its own label
         return not starts_again(table[-1], block)
+    words = words_of(" ".join(block.title))
+    if all(map(is_value, words)):  # a damaged row, which must stay in its table to be refused there
+        return True
     if width > 1 and starts_again(table[-1], block):
         return False
     old, new = ({re.sub(_DECIMAL, "", line, flags=re.IGNORECASE) for line in b.key} for b in (top, block))
-    words = words_of(" ".join(block.title))
-    if not top.title or new <= old or 2 * sum(map(is_value, words)) > len(words):  # the last may be a damaged row
+    if not top.title or new <= old:
         return True
     if any(_resemble(line, other) for line in new - old for other in old):
         return False
