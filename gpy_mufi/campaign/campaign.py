@@ -26,7 +26,7 @@ from gpy_mufi.simulators.inspection import check_simulator
 from gpy_mufi.simulators.pools import cores, pool_for
 from gpy_mufi.simulators.worker import Simulator
 from gpy_mufi.spaces.columns import Spec
-from gpy_mufi.spaces.design_space import DesignSpace, Point
+from gpy_mufi.spaces.design_space import DesignSpace, Point, describe_point
 from gpy_mufi.tables import Table, read_table
 
 # Job scripts call `tell` thousands of times, so whatever needs torch is imported only where it is used.
@@ -226,7 +226,7 @@ class Campaign:
 
             assign(self._store, name, value)
         elif name in _FIXED:
-            remedy = "Give it to run." if name in _RUN_OPTIONS else "Start a new campaign with it."
+            remedy = "Give it to run." if name in _RUN_OPTIONS else "Build the campaign with it."
             raise AttributeError(f"A campaign's {name} cannot be assigned. {remedy}")
         else:
             if not hasattr(self, name) and (near := get_close_matches(name, _ASSIGNABLE, n=1, cutoff=_TYPO_SIMILARITY)):
@@ -286,9 +286,10 @@ class Campaign:
         return self._store.latest().limits["max_runs"]
 
     @property
-    def tolerance(self) -> float | dict[str, float] | None:
-        """The estimated error at which the campaign stops, or None."""
-        return copy.copy(self._store.latest().limits["tolerance"])
+    def tolerance(self) -> float | Mapping[str, float] | None:
+        """The estimated error at which the campaign stops, or None. To change one output's, assign a whole new dict."""
+        tolerance = self._store.latest().limits["tolerance"]
+        return MappingProxyType(tolerance) if isinstance(tolerance, dict) else tolerance
 
     @property
     def valid(self) -> Mapping[str, tuple[float, float]]:
@@ -495,12 +496,21 @@ class Campaign:
             others = [name for name in table.columns if name not in (*self.space.names, "cost")]
             cost_column = "cost" if "cost" in table.columns else None
             table = self.read_runs(table, outputs=self.outputs or others, cost=cost_column)
+        learned = [name for name in table.outputs if name not in self.noise.values()]
         for i, (row, outputs) in enumerate(zip(table.X.tolist(), table.Y.tolist(), strict=True)):
             point = dict(zip(table.inputs + table.fidelities, row, strict=True))
             for name, labels in table.categories.items():
                 point[name] = labels[round(point[name])]
             cost = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
-            self.add(point, dict(zip(table.outputs, outputs, strict=True)), cost=cost)
+            result = dict(zip(table.outputs, outputs, strict=True))
+            if self.noise and all(
+                math.isnan(result[name] + result.get(self.noise.get(name, ""), 0)) for name in learned
+            ):
+                warnings.warn(
+                    f"The run at {describe_point(point)} has no output with its standard error.", stacklevel=2
+                )
+                continue
+            self.add(point, result, cost=cost)
 
     def read_runs(self, source: "Source", **options: Any) -> Table:
         """Read a table of runs that has this campaign's inputs, categories and fidelities.
@@ -521,6 +531,7 @@ class Campaign:
             names = list(outputs) if isinstance(outputs, list | tuple) else [outputs]
             options["outputs"] = list(dict.fromkeys([*names, *ledger.noise.values()]))
         options.setdefault("keep_repeats", ledger.is_noisy)
+        options.setdefault("keep_partial", True)
         options.setdefault("categories", self.space.labels)
         return read_table(source, inputs=self.inputs, fidelities=self.fidelities, **options)
 

@@ -7,7 +7,6 @@ they can take over its pending runs.
 import contextlib
 import tempfile
 import uuid
-from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from pathlib import Path
@@ -73,11 +72,12 @@ class Runner:
                 f"Stopped, because the last {len(self.failures)} runs all failed. Fix the simulator and run again "
                 f"to resume. The last error was:\n{self.store.latest().runs[self.failures[-1]].reason}"
             )
-        if name := self._never_given():
+        if name := self._keeps_lacking():
             reason = next(run.missing[name] for run in reversed(self.finished) if name in run.missing)
             raise SimulatorError(
-                f"Stopped, because no run has given {name}. Their other outputs are kept. Fix the simulator, or leave "
-                f"{name} out of outputs, and run again to resume. The last error was:\n{reason}"
+                f"Stopped, because the last {_MAX_LATER_FAILURES} runs all lack {name}. Their other outputs are kept. "
+                f"Fix the simulator, or leave {name} out of outputs, and run again to resume. "
+                f"The last error was:\n{reason}"
             )
 
     def _record_setup(self, files: dict[str, str]) -> None:
@@ -108,7 +108,7 @@ class Runner:
 
     def _next(self) -> Run | None:
         """The run to start now, if there is one."""
-        if self._keeps_failing() or self._never_given():
+        if self._keeps_failing() or self._keeps_lacking():
             return None
         if event := self.store.record(self._takeover_event):
             ledger, run_id = self.store.latest(), event["id"]
@@ -149,12 +149,16 @@ class Runner:
         any_done = self.store.latest().with_status("done")
         return len(self.failures) >= (_MAX_LATER_FAILURES if any_done else _MAX_FIRST_FAILURES)
 
-    def _never_given(self) -> str | None:
-        """An output that many of this runner's runs lack and that no run has, which is blamed on the set-up."""
-        lacking = Counter(name for run in self.finished for name in run.missing)
-        runs = self.store.latest().runs
-        names = (name for name, count in lacking.items() if count >= _MAX_LATER_FAILURES)
-        return next((name for name in names if not any(name in run.outputs for run in runs)), None)
+    def _keeps_lacking(self) -> str | None:
+        """An output that the campaign is after, and that many runs in a row lack. That is blamed on the set-up too."""
+        ledger, latest = (
+            self.store.latest(),
+            [run for run in self.finished if run.status == "done"][-_MAX_LATER_FAILURES:],
+        )
+        if len(latest) < _MAX_LATER_FAILURES:
+            return None
+        wanted = ledger.goal.outputs(ledger.space) if ledger.goal else ledger.outputs or []
+        return next((name for name in wanted if all(name in run.missing for run in latest)), None)
 
     def _abandon(self) -> None:
         """Record the runs that have succeeded and stop the others, which stay pending to be run again."""

@@ -70,6 +70,10 @@ class Fits:
         for name in (name for name in names if name in self.obstacles):
             raise ValueError(self.obstacles[name])
 
+    def runs_of(self, name: str) -> list[Run]:
+        """The runs that an output's model can use."""
+        return self._sets[name].runs
+
     @property
     def incomplete_ids(self) -> set[int]:
         """The runs that are done, and that some model cannot use."""
@@ -159,8 +163,9 @@ class Fits:
         nearest = runs[int((x[:-1] - x[-1]).norm(dim=1).argmin())]
         if nearest.id not in failed_ids:
             return None
+        fate = "failed" if nearest.status == "failed" else "gave nothing for the goal"
         message = (
-            f"The run nearest to this design, run {nearest.id}, failed, so the design is a guess. Make the solver work "
+            f"The run nearest to this design, run {nearest.id}, {fate}, so the design is a guess. Make the solver work "
             "there, or keep the search away with constraints."
         )
         return Diagnostic("failed_runs", message, (nearest.id,), severity="unreliable")

@@ -115,6 +115,7 @@ class Ledger:
         checked: The suspected outliers that have had a check run, and those check runs.
         forecasts: For each validation run, what the models predicted for its outputs. Fields are left out.
         misdirected: The fidelities of which the user has been warned that they seem to be refined the wrong way.
+        misreported: The inputs that some run has reported far from what was asked, so that no report of them is taken.
         added: The outputs with which each added run came, even if they have been replaced since.
         excused: The failed runs that are blamed on the set-up and not on their points, which may be run again.
         rmse_history: For each run chosen with a model, the cost spent and each output's estimated RMSE before it.
@@ -145,6 +146,7 @@ class Ledger:
         self.checked: set[int] = set()
         self.forecasts: dict[int, dict[str, list[float]]] = {}
         self.misdirected: set[str] = set()
+        self.misreported: set[str] = set()
         self.added: dict[int, dict[str, Any]] = {}
         self.excused: set[int] = set()
         self._planned: set[int] = set()
@@ -238,8 +240,7 @@ class Ledger:
     def check_outputs(self, values: Mapping[str, object] | None = None) -> None:
         """Refuse settings that do not suit outputs like these, by default those of the runs so far."""
         if values is None:
-            values = {name: y for run in self.runs for name, y in run.outputs.items()}
-            values = {name: values.get(name) for name in self.outputs or ()}
+            values = {name: self._example(name) for name in self.outputs or ()}
         self.check_output_names(list(values) or None, [name for name, y in values.items() if isinstance(y, Field)])
 
     def check_output_names(self, outputs: Sequence[str] | None, fields: Collection[str] = ()) -> None:
@@ -395,7 +396,13 @@ class Ledger:
         run.outputs = {name: y if isinstance(y, Field) else number(name, y) for name, y in outputs.items()}
         run.noise = {name: number(entry, event["noise"][name]) for name, entry in self.noise.items() if name in outputs}
         run.status, run.reason = "done", None
-        run.point = self.space.checked_point(run.asked | event.get("inputs", {}) | event.get("fidelities", {}))
+        if names := set(event.get("misreported", ())).intersection(self.space.inputs) - self.misreported:
+            self.misreported |= names
+            for other in self.runs:
+                other.point = other.point | {name: other.asked[name] for name in names}
+            self._revise()
+        inputs = {name: value for name, value in event.get("inputs", {}).items() if name not in self.misreported}
+        run.point = self.space.checked_point(run.asked | inputs | event.get("fidelities", {}))
 
     def _note_setup(self, event: Event) -> None:
         old, new = self.file_digests, event["files"]

@@ -134,28 +134,25 @@ class Planner:
 
     def _meets_tolerance(self) -> bool:
         tolerance, outputs, fits = self.ledger.limits["tolerance"], self.ledger.outputs, self.fits
-        if (
-            tolerance is None
-            or outputs is None
-            or not fits.can_guide
-            or not self._has_runs_to_estimate_error()
-            or unreliable(misdirected(self.ledger).values())
-        ):
+        if tolerance is None or outputs is None or not fits.can_guide or unreliable(misdirected(self.ledger).values()):
             return False
-        if self.ledger.goal and not isinstance(tolerance, dict):
+        if (goal := self.ledger.goal) and not isinstance(tolerance, dict):
             answers = (fits.answer(thorough) for thorough in (False, True))  # the slow one only if the quick one passes
-            return all(answer.std <= tolerance and answer.reliable for answer in answers)
+            return all(map(self._has_runs_to_estimate_error, goal.outputs(self.ledger.space))) and all(
+                answer.std <= tolerance and answer.reliable for answer in answers
+            )
         limits = tolerance if isinstance(tolerance, dict) else dict.fromkeys(outputs, tolerance)
-        if fits.obstacles.keys() & limits:
+        if not all(map(self._has_runs_to_estimate_error, limits)):
             return False
         return all(fits.rmse[name] <= limits[name] and not fits.models[name].convergence_diagnostics for name in limits)
 
-    def _has_runs_to_estimate_error(self) -> bool:
-        if len(self.fits.done) < _RUNS_PER_INPUT * self.domain.d + _EXTRA_RUNS:
+    def _has_runs_to_estimate_error(self, output: str) -> bool:
+        runs = self.fits.runs_of(output)
+        if output in self.fits.obstacles or len(runs) < _RUNS_PER_INPUT * self.domain.d + _EXTRA_RUNS:
             return False
         for name, column in self.ledger.space.fidelities.items():
             needed = _MIN_LEVELS if column.levels is None else min(_MIN_LEVELS, len(column.levels))
-            if len({run.point[name] for run in self.fits.done}) < needed:
+            if len({run.point[name] for run in runs}) < needed:
                 return False
         return True
 

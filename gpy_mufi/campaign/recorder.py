@@ -15,7 +15,7 @@ from gpy_mufi.campaign.status import REMEDIES
 from gpy_mufi.campaign.store import Store
 from gpy_mufi.checks import check_size, number, whole
 from gpy_mufi.diagnostics import DiagnosticWarning
-from gpy_mufi.simulators.field_store import is_readable
+from gpy_mufi.simulators.field_store import is_readable, stored
 from gpy_mufi.simulators.results import Result, SimulatorError, interpret
 from gpy_mufi.simulators.worker import Outcome
 from gpy_mufi.spaces.design_space import Point
@@ -79,11 +79,13 @@ class Recorder:
                 return None  # a repeat is harmless
             if run.status == "done":  # what the solver reported before still holds
                 fidelities = {name: run.point[name] for name in ledger.space.fidelities}
-                inputs = {name: run.point[name] for name in ledger.space.inputs if run.point[name] != run.asked[name]}
+                inputs = {name: run.point[name] for name in ledger.space.inputs}
                 result = result._replace(inputs=inputs | result.inputs, fidelities=fidelities | result.fidelities)
-            details = _details(result)
+            details = _details(result, run.asked)
             solving = result.cost if cost is None else cost
-            return self._result_event(ledger, run, details, solving, result.meshing_cost, replace=replace)
+            return self._result_event(
+                ledger, run, details, solving, result.meshing_cost, replace=replace or bool(run.missing)
+            )
 
         self.store.record(decide)
 
@@ -105,7 +107,7 @@ class Recorder:
             if outcome.failure is None:
                 try:
                     result = self._interpret(ledger, outcome.answer, run.asked, can_retry=False)
-                    details = _details(result)
+                    details = _details(result, run.asked)
                     cost, meshing = result.cost, result.meshing_cost or meshing
                 except (ValueError, SimulatorError) as error:
                     details = {"reason": str(error)}
@@ -120,11 +122,13 @@ class Recorder:
         def decide(ledger: Ledger) -> Event | None:
             nonlocal run_id
             point = ledger.space.checked_point(given)
-            try:
-                result = self._interpret(ledger, answer, point)
+            at_point = [run for run in ledger.runs if run.asked == point]
+            try:  # a run that was added before may be invalid by now
+                result = self._interpret(ledger, answer, point, checks_range=not at_point)
             except SimulatorError as error:
                 raise ValueError(f"{error} Add only runs that succeeded.") from None
-            at_point = [run for run in ledger.runs if run.asked == point]
+            if self.store.folder and not all(is_readable(y) for run in at_point for y in run.outputs.values()):
+                stored(result.outputs, self.store.folder)  # which restores arrays that were lost
             for run in at_point:
                 if _agrees(result, run.outputs) or _agrees(result, ledger.added.get(run.id, {})):
                     if run.status == "done" and _agrees(result, run.outputs) and result.noise != run.noise:
@@ -137,7 +141,7 @@ class Recorder:
             run_id = len(ledger.runs)
             check_size(runs=run_id + 1)
             seconds = result.cost if cost is None else number("cost", cost, positive=True)
-            details = _details(result)
+            details = _details(result, point)
             return {"event": "add", "id": run_id, "point": point, **details, "seconds": seconds}
 
         self.store.record(decide)
@@ -153,10 +157,16 @@ class Recorder:
         self.store.record(decide)
 
     def _interpret(
-        self, ledger: Ledger, answer: object, point: Point, may_rename: bool = False, can_retry: bool = True
+        self,
+        ledger: Ledger,
+        answer: object,
+        point: Point,
+        may_rename: bool = False,
+        can_retry: bool = True,
+        checks_range: bool = True,
     ) -> Result:
         """Check a simulator's answer. Warn once of each entry that is dropped, missing, or a moved input."""
-        expected = ledger.expected
+        expected = ledger.expected if checks_range else ledger.expected._replace(valid={}, positive=())
         if may_rename and isinstance(answer, Mapping):
             expected = expected._replace(outputs=None)
         result = interpret(answer, point, expected, can_retry=can_retry)
@@ -164,6 +174,8 @@ class Recorder:
         for name, reason in result.missing.items():
             findings["missing", name] = f"A run lacks {name}, and counts only for its other outputs. {reason}"
         for name, used in result.inputs.items():
+            if used == point[name] or name in ledger.misreported:
+                continue
             findings["moved", name] = (
                 f"A run reports {name} = {used} for {point[name]}. The model takes what is reported."
             )
@@ -220,10 +232,12 @@ class Recorder:
         return event
 
 
-def _details(result: Result) -> Event:
+def _details(result: Result, asked: Point) -> Event:
     """What the journal keeps of a result, besides its cost."""
     details: Event = {"outputs": result.outputs, "fidelities": result.fidelities}
-    optional = {"noise": result.noise, "missing": result.missing, "inputs": result.inputs}
+    moved = {name: value for name, value in result.inputs.items() if value != asked[name]}
+    misreported = [name for name in result.dropped if name in asked and name not in result.fidelities]
+    optional = {"noise": result.noise, "missing": result.missing, "inputs": moved, "misreported": misreported}
     return details | {key: value for key, value in optional.items() if value}
 
 

@@ -83,6 +83,8 @@ def _on_common_points(
     problems = {i: f"In run {i} it is {kind}, but in most {usual}." for i, kind in kinds.items() if kind != usual}
     runs = [run for run in runs if kinds.get(run.id) == usual]
     fields = [run.outputs[name] for run in runs]
+    if not isinstance(fields[0], Field):
+        return None, problems
     meshes = None if fields[0].coordinates is None else [field.coordinates for field in fields]
     by_row: dict[int, str] = {}
     names, at = [f"run {run.id}" for run in runs], typical_mesh(meshes) if meshes else None

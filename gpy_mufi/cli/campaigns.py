@@ -115,6 +115,8 @@ def _parse_result(words: list[str]) -> float | dict[str, float]:
     """A number, `NAME=NUMBER` pairs or a JSON object. A missing-value code is read as NaN, which fails the run."""
 
     def parse(text: str) -> float:
+        if text.strip().lower() in ("true", "false"):  # as in converged=false
+            return text.strip().lower() == "true"
         return math.nan if text.strip() and is_missing(text.strip()) else parse_number(text)
 
     if len(words) == 1 and words[0].lstrip().startswith("{"):

@@ -26,6 +26,7 @@ _NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as s
 _RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
 _MAX_EXTRAPOLATION = 1.5  # how far a common point may lie from a mesh's nearest, in the local spacing
 _SAME_VALUE = 1e-6  # two values at one point agree within this fraction of the field's range
+_MAX_COMPARED = 24  # runs, and points of each, that decide which mesh gives the common points
 _CHUNK = 4096  # stencils solved at once
 
 
@@ -81,12 +82,29 @@ def on_common_points(
 
 
 def typical_mesh(meshes: Sequence[np.ndarray]) -> np.ndarray:
-    """The mesh with the most points, among those that span about what most do. One that is cut short does not."""
+    """The mesh with the most points, among those that span about what most do, and cover the points of most."""
     boxes = np.array([[mesh.min(0), mesh.max(0)] for mesh in meshes])
     spacings = np.array([_spacing(mesh) for mesh in meshes])
     tolerance = _MAX_EXTRAPOLATION * np.maximum(spacings, np.median(spacings, 0))
     is_typical = (np.abs(boxes - np.median(boxes, 0)) <= tolerance[:, None]).all((1, 2))
-    return max(list(itertools.compress(meshes, is_typical)) or meshes, key=len)
+    candidates = sorted(list(itertools.compress(meshes, is_typical)) or meshes, key=len, reverse=True)
+    samples = [_outline(mesh) for mesh in meshes[:: len(meshes) // _MAX_COMPARED + 1]]
+    return next((mesh for mesh in candidates[:_MAX_COMPARED] if _covers_most(mesh, samples)), candidates[0])
+
+
+def _outline(mesh: np.ndarray) -> np.ndarray:
+    """A mesh's extreme points, and some of the others."""
+    return mesh[[*mesh.argmin(0), *mesh.argmax(0), *np.linspace(0, len(mesh) - 1, _MAX_COMPARED).astype(int)]]
+
+
+def _covers_most(mesh: np.ndarray, samples: Sequence[np.ndarray]) -> bool:
+    try:
+        interpolator(mesh, np.concatenate(samples))
+    except _OutsideError as error:
+        return bool(error.outside.reshape(len(samples), -1).any(1).mean() < 0.5)
+    except ValueError:
+        return False
+    return True
 
 
 def _spacing(mesh: np.ndarray) -> np.ndarray:
@@ -143,12 +161,18 @@ def _merging_duplicates(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
     return merged
 
 
+class _OutsideError(ValueError):
+    outside: np.ndarray  # for each target
+
+
 def _refuse_outside(targets: np.ndarray, outside: np.ndarray) -> None:
     if outside.any():
-        raise ValueError(
+        error = _OutsideError(
             f"it has no points near {targets[outside.argmax()].tolist()}. All runs must cover the same geometry: "
             "map it onto a fixed one, or choose common points inside all of them"
         )
+        error.outside = outside
+        raise error
 
 
 def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:

@@ -22,9 +22,10 @@ _DIGEST_SAMPLES, _SAMPLE_BYTES = 512, 1 << 16  # a digest reads 32 MiB at most, 
 _CHUNK_BYTES = 1 << 20  # hashed at a time
 _JOURNAL = "journal.jsonl"  # marks a campaign's folder, which is not part of a case even if it lies inside one
 _UTF16_MARKS = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}
-_NUMBER = re.compile(r"0\d+|\d+(?:\.\d+)?(?:e[-+]?\d+)?")  # "00012.0003" is two counters, and not a decimal
+_NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?")
+_STEP_AND_RANK = re.compile(r"(?<!\d)(0\d+|\d{4,})\.(\d+)")  # as deal.II writes them: 00012.0003
 _PROCESS = re.compile(
-    r"(?:(?<![a-z])(?:proc(?:ess(?:or)?)?|rank|cpu|pid|mpi|piece|part(?:ition)?|domain))[-_.]?$", re.I
+    r"(?:(?<![a-z])(?:proc(?:ess(?:or)?)?|rank|p|node|cpu|pid|mpi|piece|part(?:ition)?|domain))[-_.]?$", re.I
 )
 
 
@@ -296,14 +297,23 @@ def _numbers_in(name: str) -> list[float]:
 
 
 def _are_pieces(names: Sequence[str]) -> bool:
-    """Whether a number in the names counts processes: it follows a word for one, or runs from 0 for each time."""
+    """Whether a number in the names counts processes.
+
+    It then counts up from 0 or 1. It also follows a word for a process, follows a step and a point, or starts again for
+    each value of another number.
+    """
+
+    def counts_up(numbers: set[float]) -> bool:
+        return len(numbers) > 1 and numbers in (set(range(len(numbers))), set(range(1, len(numbers) + 1)))
+
     counters = [set(column) for column in zip(*map(_numbers_in, names), strict=True)]
     varying = [counter for counter in counters if len(counter) > 1]
     is_grid = len(varying) > 1 and math.prod(map(len, varying)) == len(names)
-    if is_grid and any(counter == set(range(len(counter))) for counter in varying):
-        return True
-    before = _NUMBER.split(names[0])
-    return any(len(counter) > 1 and _PROCESS.search(text) for counter, text in zip(counters, before, strict=False))
+    return (
+        any(counts_up(c) and _PROCESS.search(text) for c, text in zip(counters, _NUMBER.split(names[0]), strict=False))
+        or counts_up({float(match[2]) for match in map(_STEP_AND_RANK.search, names) if match})
+        or (is_grid and any(counts_up(counter) and 0 in counter for counter in varying))
+    )
 
 
 def _hash_prefix(path: Path, length: int) -> tuple[bytes, bool]:

@@ -63,26 +63,31 @@ def read_array(path: Path, array: str, block: Sequence[str]) -> MeshArray:
     """Read point data, or else cell data at the cells' centres, from all pieces at the latest time."""
     if path.suffix.lower() == ".foam" or is_foam_field(path):
         pieces = _read_with_vtk(lambda: _open_foam(path, array, block), array, block)
+        if not block and not any(piece.values.any() for piece in pieces):  # as for a field that lives on walls
+            pieces = _read_with_vtk(lambda: _open_foam(path, array, [ALL]), array, ())
     elif libraries(path.suffix) == ["meshio"]:
-        if block:
+        if block and list(block) != [ALL]:
             raise ValueError("this kind of file has no blocks. Leave block out")
         pieces = _read_with_meshio(path, array)
     elif path.suffix.lower() == ".frd":
         return _read_frd(path, array, block)
     else:
         pieces = _read_with_vtk(lambda: _open_latest(path), array, block)
-    return _joined(pieces, has_overlaps=path.suffix.lower() not in _ALSO_MESHIO)
+    return _joined(pieces, has_overlaps=path.suffix.lower() not in _ALSO_MESHIO, with_boundary=list(block) == [ALL])
 
 
-def _joined(pieces: Sequence[_Piece], has_overlaps: bool) -> MeshArray:
-    """Join the pieces, without those that only bound others, as a patch on a volume does."""
+def _joined(pieces: Sequence[_Piece], has_overlaps: bool, with_boundary: bool) -> MeshArray:
+    """Join the pieces. Those that only bound others, as a patch does a volume, are the boundary."""
     pieces = [piece for piece in pieces if len(piece.points)]
     if not pieces:
         raise ValueError("its mesh is empty")
     top = max(piece.dimension for piece in pieces)
-    if any(piece.dimension < top for piece in pieces):
+    if not with_boundary and any(piece.dimension < top for piece in pieces):
+        has_values = any(piece.values.any() for piece in pieces)
         inner = _as_records(np.concatenate([piece.nodes for piece in pieces if piece.dimension == top]))
         pieces = [p for p in pieces if p.dimension == top or not np.isin(_as_records(p.nodes), inner).all()]
+        if has_values and not any(piece.values.any() for piece in pieces):
+            raise ValueError(f"it is 0 inside, and has its values on the boundary. Set block to a patch, or to {ALL!r}")
     if len({piece.values.shape[1] for piece in pieces}) > 1:
         raise ValueError("its blocks give the array different numbers of components. Set block to one of them")
     points, values = (np.concatenate([piece[i] for piece in pieces]) for i in (0, 1))
@@ -117,7 +122,7 @@ def _read_with_vtk(read: Callable[[], Any], array: str, block: Sequence[str]) ->
                 raise
     if log.events:
         raise ValueError(f"VTK cannot read all of it: {' '.join(log.events[0].alert.split())[:300]}")
-    if block:
+    if block and list(block) != [ALL]:
         if not any(names for names, _ in leaves):
             raise ValueError("it has no blocks. Leave block out")
         named = [Block(names[-1:], names[:-1], rows=[i]) for i, (names, _) in enumerate(leaves)]
@@ -205,7 +210,7 @@ def _open_foam(path: Path, array: str, block: Sequence[str]) -> Any:
     if array in reader.cell_array_names:
         reader.enable_cell_array(array)
     for name in reader.patch_array_names:
-        is_read = name.endswith("internalMesh") or (block and list(block) != [ALL] and "group/" not in name)
+        is_read = name.endswith("internalMesh") or (block and "group/" not in name)
         (reader.enable_patch_array if is_read else reader.disable_patch_array)(name)
     return reader.read()
 
@@ -286,8 +291,11 @@ def _read_with_meshio(path: Path, array: str) -> list[_Piece]:
 def main() -> None:
     """Read the array in each file of a request on standard input. Save the arrays, or else the reason for failing."""
     request = json.load(sys.stdin)
+    *earlier, latest = map(Path, request["paths"])
     try:
-        arrays = [read_array(Path(path), request["array"], request["block"]) for path in request["paths"]]
+        arrays = [read_array(latest, request["array"], request["block"])]
+        with contextlib.suppress(ValueError):  # an initial frame may lack the array
+            arrays[:0] = [read_array(path, request["array"], request["block"]) for path in earlier]
     except Exception as error:
         message = str(error) if isinstance(error, ValueError) else f"it cannot be read: {type(error).__name__}: {error}"
         Path(request["folder"], "error").write_text(message, encoding="utf-8", errors="replace")

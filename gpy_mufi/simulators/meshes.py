@@ -17,9 +17,9 @@ from numpy.typing import ArrayLike
 from gpy_mufi.simulators.field import checked_coordinates
 
 _FLAT_RATIO = 1e-6  # an axis whose extent is a smaller fraction of the widest varies only by single-precision rounding
-# Two files show one region if their ranges overlap by this much. Halves of a mesh overlap less along some axis.
-_SAME_REGION = 0.75
-_THIN_RATIO = 0.01  # of the widest extent. Along a thinner axis, a plate that bends would seem to be somewhere else
+# Of a mesh's widest extent. A plate that bends by less from one time to the next is still in the same place.
+_NEAR = 0.05
+_MAX_COMPARED = 2000  # points of an earlier file
 
 
 def require_modules(modules: Iterable[str]) -> None:
@@ -61,10 +61,20 @@ def read_array(paths: Sequence[Path], array: str, block: Sequence[str]) -> tuple
     return points[:, varying] if varying.any() else points[:, :1], values
 
 
-def _is_same_region(first: np.ndarray, second: np.ndarray) -> bool:
-    lows, highs = np.array([first.min(0), second.min(0)]), np.array([first.max(0), second.max(0)])
+def _is_same_region(earlier: np.ndarray, later: np.ndarray) -> bool:
+    """Whether the boxes overlap, and most earlier points lie among the later ones. Pieces of a mesh only touch."""
+    from scipy.spatial import KDTree
+
+    lows, highs = np.array([earlier.min(0), later.min(0)]), np.array([earlier.max(0), later.max(0)])
     union, overlap = highs.max(0) - lows.min(0), highs.min(0) - lows.max(0)
-    return bool(((overlap >= _SAME_REGION * union) | (union <= _THIN_RATIO * union.max())).all())
+    near = _NEAR * union.max()
+    if ((overlap <= near) & (union > 2 * near)).any():
+        return False
+    points = np.unique(later, axis=0)
+    tree = KDTree(points)
+    distances, nearest = tree.query(earlier[:: len(earlier) // _MAX_COMPARED + 1])
+    spacings = tree.query(points[nearest], 2)[0][:, 1]
+    return bool(np.mean(distances <= np.maximum(spacings, near)) > 0.5)
 
 
 def _cells(points: np.ndarray) -> tuple[str, np.ndarray]:

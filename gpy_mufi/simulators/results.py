@@ -75,7 +75,7 @@ class Result(NamedTuple):
     Attributes:
         outputs: The numbers and fields to model, with None for each that the run lacks.
         missing: Why it lacks those.
-        inputs, fidelities: Those that the run reports having used. Of the inputs, only those that have moved.
+        inputs, fidelities: Those that the run reports having used.
         cost: The cost that the run reports, if any.
         meshing_cost: The cost of meshing that it reports, if any.
         dropped: For each entry that could matter and is not kept, the reason.
@@ -144,8 +144,8 @@ def _normalise_entry(value: Any) -> float | Field | bool | str | Missing | Dropp
 def interpret(answer: object, point: Mapping[str, Any], expected: Expected, *, can_retry: bool = True) -> Result:
     """Check a simulator's answer at `point`, and sort its entries by meaning.
 
-    An output that is NaN is missing, and the others still count. So is one that is absent or of the wrong kind, unless
-    the caller `can_retry` with a corrected answer.
+    An output that is NaN is missing, and the others still count. If the caller `can_retry` with a corrected answer,
+    one that is absent, or of another kind than before, is an error.
 
     Raises:
         ValueError: If the answer has the wrong form.
@@ -156,7 +156,7 @@ def interpret(answer: object, point: Mapping[str, Any], expected: Expected, *, c
     if not isinstance(entries, dict):
         entries = {next(iter(earlier)) if len(earlier) == 1 else DEFAULT_OUTPUT: entries}
     for name, value in entries.items():
-        if value is False and name not in point and name.rpartition(".")[2].lower() in _SUCCESS_FLAGS:
+        if name not in point and _says_failure(name, value):
             raise SimulatorError(f"The result says that {name} is false.")
     named = {*earlier, *expected.noise.values()}
     entries |= {
@@ -175,6 +175,9 @@ def interpret(answer: object, point: Mapping[str, Any], expected: Expected, *, c
         raise ValueError(f"The result must hold {wanted}, but its numbers are {numbers}.{''.join(hints)}")
     lacks = {name: _why_missing(name, entries.get(name), earlier.get(name), can_retry) for name in names}
     missing = {name: reason for name, reason in lacks.items() if reason}
+    for name, entry in expected.noise.items():
+        if name in names and isinstance(error := numbers.get(entry), float) and math.isnan(error):
+            missing.setdefault(name, f"{entry}, the standard error of {name}, is NaN.")
     if len(missing) == len(names):
         raise SimulatorError(missing[names[0]])
     present = [name for name in names if name not in missing]
@@ -203,6 +206,14 @@ def interpret(answer: object, point: Mapping[str, Any], expected: Expected, *, c
     return Result(outputs, missing, inputs, fidelities, cost, meshing_cost, dropped, noise)  # type: ignore[arg-type]
 
 
+def _says_failure(name: str, value: object) -> bool:
+    """Programs write `converged` in many ways. A `success` of 0 may be an exit status, so it must be a bool."""
+    flag = name.rpartition(".")[2].lower()
+    if flag == "converged" and isinstance(value, str | float):
+        return str(value).strip(" .").lower() in ("0.0", "0", "false", "f", "no", "n")
+    return value is False and flag in _SUCCESS_FLAGS
+
+
 def _why_missing(name: str, value: object, earlier: float | Field | None, can_retry: bool) -> str | None:
     if isinstance(value, Missing):
         return value.reason
@@ -215,11 +226,9 @@ def _why_missing(name: str, value: object, earlier: float | Field | None, can_re
         return f"The output {name} is {codes[0]:g}, which stands for a missing value."
     if earlier is None or kind_of(value) == kind_of(earlier):
         return None
-    reason = f"{name} is {kind_of(value)} here, but {kind_of(earlier)} in earlier runs."
     if can_retry:
-        raise ValueError(reason)
-    # Of two fields, the earlier may be the one that is cut short. Both are kept, and the fit goes by the majority.
-    return None if isinstance(value, Field) and isinstance(earlier, Field) else reason
+        raise ValueError(f"{name} is {kind_of(value)} here, but {kind_of(earlier)} in earlier runs.")
+    return None  # the earlier one may be at fault, so both are kept, and the fit goes by the majority
 
 
 def kind_of(entry: float | Field) -> str:
@@ -250,8 +259,8 @@ def _why_dropped(name: str, value: object) -> str | None:
 def _reported_inputs(
     space: DesignSpace, entries: Mapping[str, Any], point: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, str]]:
-    """The inputs that the solver has moved, and for any that cannot be what it used, the reason."""
-    moved, dropped = {}, {}
+    """The inputs that the solver reports, and for any that cannot be what it used, the reason."""
+    reported, dropped = {}, {}
     for name in (name for name in space.inputs if name in entries):
         column, asked = space.inputs[name], space.inputs[name].encode(point[name])
         try:
@@ -260,15 +269,16 @@ def _reported_inputs(
             used = math.nan
         low, high, start, end = (np.log if column.log else np.array)([*column.bounds, asked, used])
         if math.isclose(used, asked, rel_tol=_ECHO):
-            continue
-        if abs(end - start) <= (math.inf if column.labels else _MAX_INPUT_SHIFT * (high - low)):
-            moved[name] = column.decode(used)
+            reported[name] = point[name]
+        elif abs(end - start) <= (math.inf if column.labels else _MAX_INPUT_SHIFT * (high - low)):
+            reported[name] = column.decode(used)
         else:
+            value = entries[name] if isinstance(entries[name], str | float) else "no single value"
             dropped[name] = (
-                f"is reported as {entries[name]!r}, which is too far from the {point[name]!r} that was asked for to be "
-                "the value used. Report it in the input's own unit, or under another name"
+                f"is reported as {value} in a run that was asked for {point[name]}. No report of it is taken as the "
+                "value used. Give it in the input's own unit, or under another name"
             )
-    return moved, dropped
+    return reported, dropped
 
 
 def _check_fidelity(column: Column, used: object, asked: float, entries: Mapping[str, Any]) -> None:

@@ -191,7 +191,7 @@ def label_index(name: str, value: Any, labels: Sequence[str]) -> int:
     """The index of a category's label. A switch also takes a bool, 0 or 1, and its labels in any case."""
     if list(labels) == SWITCH:
         value = value.item() if hasattr(value, "item") else value
-        value = value.lower() if isinstance(value, str) else SWITCH[int(value)] if value in (0, 1) else value
+        value = SWITCH[int(value)] if value in (0, 1, "0", "1") else str(value).lower()
     require_choice(name, value, labels)
     return labels.index(value)
 

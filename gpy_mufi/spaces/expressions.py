@@ -219,7 +219,10 @@ class Inequality:
         found = list(re.finditer(r"[<>]=?|[≤≥]", masked))
         spans = list(zip([0, *(sign.end() for sign in found)], [*(sign.start() for sign in found), None], strict=True))
         if not found or not all(masked[start:end].strip() and "=" not in masked[start:end] for start, end in spans):
-            raise ValueError(f'{text!r:.100} is not an inequality. Write it with <=, >=, < or >, such as "a * b <= 9".')
+            label = " A label goes in quotes, as in a * (kind == 'oak') <= 9." if re.search("[=!]=", str(text)) else ""
+            raise ValueError(
+                f'{text!r:.100} is not an inequality. Write it with <=, >=, < or >, such as "a * b <= 9".{label}'
+            )
         terms = [Expression(text[start:end].strip()) for start, end in spans]
         signs = [sign[0].translate(_TYPOGRAPHY) for sign in found]
         self.text = text

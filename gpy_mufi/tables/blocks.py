@@ -9,19 +9,23 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 
-from gpy_mufi.tables.delimited import is_comment, is_ruled, starts_with_number, words_of
+from gpy_mufi.tables.delimited import first_word, is_comment, is_ruled, starts_with_number, words_of
 from gpy_mufi.tables.names import MAX_LABEL, list_choices
 from gpy_mufi.tables.numerals import is_missing, is_value, parse_number
-from gpy_mufi.tables.totals import summary_word
+from gpy_mufi.tables.totals import summary_lines
 
 ALL = "all"  # as `block`, it joins all blocks
 
 _MAX_TITLE_LINES = 40  # above the rows. An Abaqus report has about 15, and what lies further up is a log
 _MAX_TABLES = 200  # compared with each new block, so that a log with a title to each row is still refused quickly
-_MESSAGE = re.compile(r"\bwarn(?:ing)?s?\b|^\W*(?:note|info|debug)\s*[:\]]", re.IGNORECASE)
-_DECIMAL = r"[-+]?\d*\.\d+(?:[ed][-+]?\d+)?|\d+e[-+]?\d+"
+_MAX_COMPARED = 100  # of a block's last rows, to see which way its first column goes
+_MESSAGE = re.compile(
+    r"\bwarn(?:ing)?s?\b|^\W*(?:(?:note|info|debug)\s*[:\]]|writing|saving|restart|remesh)|reversed flow|limited to",
+    re.IGNORECASE,
+)
 _TIME = re.compile(
-    rf"(?:\bt\s*=|(?:time|s ?t ?e ?p|increment|iter(?:ation)?|cycle)\W*?)\s*(?:{_DECIMAL}|\d+)", re.IGNORECASE
+    r"(?:\bt\s*=|(?:time|\bdt|delta ?t|s ?t ?e ?p|increment|iter(?:ation)?|cycle)\W*?)\s*\d*\.?\d+(?:[ed][-+]?\d+)?",
+    re.IGNORECASE,
 )
 
 
@@ -44,28 +48,29 @@ class Block:
     firsts: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.key = [key for line in (*self.section, *self.title) if (key := _without_time(line))]
+        lines = [*self.section, *self.title]
+        timeless = [" ".join(_TIME.sub("", line).split()) for line in lines]
+        self.key = [line for line in timeless if any(map(str.isalnum, line))]
+        self.has_time = any(map(_TIME.search, lines))
 
 
-def _without_time(line: str) -> str:
-    """A line without the time or step that it gives. It is empty if that was all."""
-    text, count = _TIME.subn("", line)
-    text = re.sub(_DECIMAL, "", text, flags=re.IGNORECASE) if count else text
-    return " ".join(text.split()) if any(map(str.isalnum, text)) else ""
+def find_blocks(lines: Sequence[str]) -> tuple[list[Block], set[int]]:
+    """Cut the lines into blocks. Also return the indices of the lines of statistics under them.
 
-
-def find_blocks(lines: Sequence[str]) -> list[Block]:
-    """Cut the lines into blocks. Rows start with a number, or if no line does, they are the lines with any number."""
+    Rows start with a number, or if no line does, they are the lines with any number.
+    """
     is_row = [starts_with_number(line) for line in lines]
+    summaries = summary_lines(lines, is_row)
     if not any(is_row):
         is_row = [not is_comment(line) and any(map(is_value, words_of(line)[1:])) for line in lines]
     blocks: list[Block] = []
-    end, width = 0, 0  # after the last row, and its number of words
+    end, is_adjacent = 0, False  # after the last row, and whether no text has come since
     for i, line in enumerate(lines):
-        words = words_of(line)
         if not is_row[i]:
-            if blocks and _belongs_to_rows(line, words, width) and not "".join(lines[end:i]).strip():
+            if i in summaries or (is_adjacent and _is_failed_row(line, lines[blocks[-1].rows[-1]])):
                 end = i + 1
+            elif line.strip():
+                is_adjacent = False
             continue
         paragraphs = _paragraphs(lines[end:i]) if end < i else []
         if paragraphs or not blocks:
@@ -73,15 +78,16 @@ def find_blocks(lines: Sequence[str]) -> list[Block]:
             inherited = blocks[-1].section if blocks else []
             blocks.append(Block(paragraphs[-1] if paragraphs else [], section or inherited, range(end, i)))
         blocks[-1].rows.append(i)
-        blocks[-1].firsts.append(words[0].strip('"'))
-        end, width = i + 1, len(words)
-    return blocks
+        blocks[-1].firsts.append(first_word(line))
+        end, is_adjacent = i + 1, True
+    return blocks, summaries
 
 
-def _belongs_to_rows(line: str, words: Sequence[str], width: int) -> bool:
-    """Whether a line under a row is a damaged row or a summary. With two words it may be a title, as "Mode 2" is."""
-    is_row = len(words) == width and all(map(is_value, words[1:])) and (width > 2 or is_missing(words[0]))
-    return (is_row and not is_comment(line)) or summary_word(line) is not None
+def _is_failed_row(line: str, row: str) -> bool:
+    """Whether a line under a row is one with a damaged first cell. With two words it may be a title, as "Mode 2" is."""
+    words = words_of(line)
+    is_like_row = len(words) == len(words_of(row)) and all(map(is_value, words[1:])) and not is_comment(line)
+    return is_like_row and (len(words) > 2 or is_missing(words[0]))
 
 
 def _paragraphs(lines: Sequence[str]) -> list[list[str]]:
@@ -95,10 +101,10 @@ def _paragraphs(lines: Sequence[str]) -> list[list[str]]:
     return [paragraph for paragraph in paragraphs if paragraph]
 
 
-def starts_again(above: Block, below: Block) -> bool:
+def _starts_again(above: Block, below: Block) -> bool:
     """Whether the first column goes back to earlier values, as it does for the same nodes at a later time."""
     try:
-        *earlier, last, first = map(parse_number, [*above.firsts, below.firsts[0]])
+        *earlier, last, first = map(parse_number, [*above.firsts[-_MAX_COMPARED:], below.firsts[0]])
     except ValueError:
         return len(above.firsts) > 1 and above.firsts == below.firsts
     directions = {b > a for a, b in pairwise([*earlier, last]) if a != b}
@@ -107,25 +113,36 @@ def starts_again(above: Block, below: Block) -> bool:
     return first in (*earlier, last)
 
 
+def is_snapshot(above: Block, below: Block, width: int) -> bool:
+    """Whether a block gives the same places as the one above at another time, and does not go on with a history."""
+    if len(above.rows) < 2:
+        return False
+    return above.firsts == below.firsts or (below.has_time and (width == 1 or _starts_again(above, below)))
+
+
 def _is_message(table: Sequence[Block], block: Block, lines: Sequence[str]) -> bool:
     """Whether the text above a block only interrupts the table before it."""
-    top, width = table[0], len(words_of(lines[block.rows[0]]))
-    if not starts_with_number(lines[block.rows[0]]):  # each row has its own label
-        return not starts_again(table[-1], block)
-    words = words_of(" ".join(block.title))
-    if all(map(is_value, words)):  # a damaged row, which must stay in its table to be refused there
+    top, row = table[0], lines[block.rows[0]]
+    if not starts_with_number(row):  # each row has its own label
+        return not _starts_again(table[-1], block)
+    if all(map(is_value, words_of(" ".join(block.title)))):  # a damaged row, which must stay in its table to be refused
         return True
-    if width > 1 and starts_again(table[-1], block):
-        return False
-    old, new = ({re.sub(_DECIMAL, "", line, flags=re.IGNORECASE) for line in b.key} for b in (top, block))
-    if not top.title or new <= old:
-        return True
-    if any(_resemble(line, other) for line in new - old for other in old):
-        return False
-    # The table starts with a header, a comment or a blank line, and so would another.
-    has_header = len(words_of(top.title[-1].lstrip("#%!/ "))) == width > 1 or is_comment(top.title[-1])
+    width = len(words_of(row))
     is_set_off = [any(not lines[i].strip() for i in b.heading) for b in (top, block)]
-    return (has_header or is_set_off[0]) and not is_set_off[1]
+    if is_set_off[1] or (width > 1 and _starts_again(table[-1], block)):
+        return False
+    if not top.title:
+        return True
+    # Another table would start as this one does: with similar words, a comment, a header, or just a line of text.
+    old, new = top.title[-1], block.title[-1]
+    if any(_resemble(line, other) for line in block.key for other in top.key) or (is_comment(old) and is_comment(new)):
+        return False
+    has_header = len(words_of(old.lstrip("#%!/ "))) == width > 1
+    return _layout(old) != _layout(new) if has_header else is_set_off[0] or is_comment(old)
+
+
+def _layout(line: str) -> tuple[object, ...]:
+    return is_comment(line), len(words_of(line)), set(line).intersection(",;|\t")
 
 
 def _resemble(line: str, other: str) -> bool:

@@ -46,6 +46,11 @@ def is_ruled(line: str) -> bool:
     return _RULE.fullmatch(line) is not None
 
 
+def first_word(line: str) -> str:
+    word = _PLAIN_WORD.search(line)
+    return word[0].strip('"') if word else ""
+
+
 def words_of(line: str) -> list[str]:
     """Split a line at every separator and bracket, for a first look at it."""
     return _PLAIN_WORD.findall(line)
@@ -59,8 +64,7 @@ def is_sentence(line: str) -> bool:
 
 def starts_with_number(line: str) -> bool:
     """Whether the line starts like a row, whatever its separator."""
-    word = _PLAIN_WORD.search(line)
-    return word is not None and is_number(word[0].strip('"')) and not is_sentence(line)
+    return is_number(first_word(line)) and not is_sentence(line)
 
 
 def split_lines(lines: Sequence[str], separator: str) -> Iterator[Row]:

@@ -19,6 +19,10 @@ def list_lines(text: str) -> list[str] | None:
     if len(starts) > 1:
         raise ValueError(f"it holds {len(starts)} of OpenFOAM's lists. Read the case with array, or use a pattern")
     if field and field[1]:
+        if "nonuniform" in text and not field[1].strip("0.() \t"):
+            raise ValueError(
+                "it is 0 in all cells, and has its values on the boundary. Set array, and block to a patch"
+            )
         return [""] * text.count("\n", 0, field.end()) + [field[1]]
     found = _LIST.match(text, starts[0].end())
     items = _ITEM.findall(found[2]) if found else []

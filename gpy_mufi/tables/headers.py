@@ -19,6 +19,7 @@ _LEGEND = re.compile(
     r"(?<![^\s#%!/,;])(?:col(?:umn|\.)?\s*(?=\d))?(?:[\[(](\d+)[\])][:=]?|(\d+)\s*[:=]|(\d+)(?:[.)]|\s-)\s)", re.I
 )
 _GRACE_LEGEND = re.compile(r'@\s*s(\d+)\s+legend\s+"(.*)"')  # as GROMACS writes. The set s0 is the second column
+_NO_NAME = re.compile("FOOT-|^ITEM: ATOMS")  # Abaqus' empty column of footnotes, and the start of a header of LAMMPS
 _PROSE = {"is", "are", "was", "the", "of", "and", "for", "with", "from", "against", "versus", "vs", "includes"}
 
 
@@ -31,7 +32,14 @@ class Header(NamedTuple):
 
     @classmethod
     def plain(cls, number: int, names: Sequence[str], start: int = 0) -> "Header":
-        return cls(number, list(names), [(i,) for i in range(start, start + len(names))])
+        """One name for each column. Neighbours such as `total_x`, `total_y` and `total_z` are also a vector."""
+        header = cls(number, list(names), [(i,) for i in range(start, start + len(names))])
+        for i, name in enumerate(names):
+            stem = name.removesuffix("_x")
+            if stem not in names and list(names[i + 1 : i + 3]) == [f"{stem}_y", f"{stem}_z"]:
+                header.names.append(stem)
+                header.columns.append(tuple(range(start + i, start + i + 3)))
+        return header
 
     def find(self, name: str) -> list[tuple[int, ...]]:
         return list(dict.fromkeys(self.columns[i] for i in matching_columns(name, self.names)))
@@ -69,7 +77,7 @@ def possible_headers(name: str, lines: Sequence[str], first: Row, row_text: str)
     """
     # A remark may have as many words as there are columns, but it is hardly a legend, or has as many commas or tabs.
     own = [separator for separator in "\t;,|" if separator in row_text]
-    lines = [line.replace("FOOT-", "") for line in lines]  # Abaqus' column of footnotes, which is empty
+    lines = [_NO_NAME.sub("", line) for line in lines]
     certain = [*_legends(lines, first), *_split_headers(lines, own, first)]
     if any(header.find(name) for header in certain):
         return _without_prose(certain)
@@ -123,7 +131,9 @@ def _grouped_headers(lines: Sequence[str], first: Row, row_text: str) -> Iterato
             start = first.width - len(names)
             if start in (0, 1) and not any(map(is_value, names)):  # the first column may be a node's number
                 header = Header.plain(number, names, start)
-                yield Header(number, [*names, listing[1]], [*header.columns, tuple(range(start, first.width))])
+                places = sum(name.startswith(("elem", "integ")) for name in names)
+                vector = tuple(range(start + places, first.width))
+                yield Header(number, [*header.names, listing[1]], [*header.columns, vector])
         labels = list(_ITEM.finditer(line.lstrip("#%! \t")))
         if len(labels) == len(items) < sum(sizes) == first.width:
             pairs = []

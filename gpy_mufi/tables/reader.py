@@ -81,6 +81,7 @@ def read_table(
     cost: Name | None = None,
     dimension: int | None = None,
     keep_repeats: bool = False,
+    keep_partial: bool = False,
     where: Where | None = None,
     categories: Categories = False,
     zone: str | int | None = None,
@@ -100,6 +101,7 @@ def read_table(
         dimension: If given, the first fidelity is a cell count `N`, or a product such as `20x10`. It becomes the
             mesh size `N^(-1/dimension)`.
         keep_repeats: Whether to keep repeated runs at one point separate, as those of a noisy solver must be.
+        keep_partial: Whether to keep a run that lacks some outputs but not all. `Y` then has NaN for those.
         where: Keeps the rows that have, in each of these columns, the value or one of the values given.
         categories: True makes each input that holds only text a category. A mapping gives inputs their labels.
         zone, sheet: The Tecplot zone or the worksheet, by name or by number from 1. `zone="all"` joins the zones.
@@ -122,7 +124,9 @@ def read_table(
     """
     with _reporting(path) as notes:
         x, t, y, costs = map(_as_names, (inputs, fidelities, outputs, cost))
-        options = _Options(x, t, y, costs, [], _as_conditions(where), categories, dimension, keep_repeats, decimal)
+        options = _Options(
+            x, t, y, costs, [], _as_conditions(where), categories, dimension, keep_repeats, keep_partial, decimal
+        )
         return _read_cases(_open_table(path, options.request(), zone, sheet, encoding), options, notes)[()]
 
 
@@ -136,6 +140,7 @@ def read_tables(
     cost: Name | None = None,
     dimension: int | None = None,
     keep_repeats: bool = False,
+    keep_partial: bool = False,
     where: Where | None = None,
     categories: Categories = False,
     zone: str | int | None = None,
@@ -148,7 +153,7 @@ def read_tables(
     Args:
         path: The file, or a pandas DataFrame.
         by: The column or columns that tell the cases apart.
-        inputs, fidelities, outputs, cost, dimension, keep_repeats: As in `read_table`.
+        inputs, fidelities, outputs, cost, dimension, keep_repeats, keep_partial: As in `read_table`.
         where, categories, zone, sheet, decimal, encoding: As in `read_table`.
 
     Returns:
@@ -165,7 +170,9 @@ def read_tables(
     """
     with _reporting(path) as notes:
         x, t, y, costs, keys = map(_as_names, (inputs, fidelities, outputs, cost, by))
-        options = _Options(x, t, y, costs, keys, _as_conditions(where), categories, dimension, keep_repeats, decimal)
+        options = _Options(
+            x, t, y, costs, keys, _as_conditions(where), categories, dimension, keep_repeats, keep_partial, decimal
+        )
         return _read_cases(_open_table(path, options.request(), zone, sheet, encoding), options, notes)
 
 
@@ -198,6 +205,7 @@ class _Options:
     categories: Categories
     dimension: int | None
     keep_repeats: bool
+    keep_partial: bool
     decimal: str | None
 
     def __post_init__(self) -> None:
@@ -376,25 +384,25 @@ def _select_runs(raw: RawTable, options: _Options) -> tuple[RunCells, dict[str, 
     keys = _locate([*options.by, *options.where], raw, once=False)
     candidates = [name for name in inputs if name in known or options.categories is True]
     runs = collect_runs(raw, columns, keys, options.decimal, candidates)
-    for i, name in enumerate(_texts(options.fidelities)):
-        runs.multiply_out(name, None if i else options.dimension)
     requested = {fold(label) for labels in (*options.where.values(), *known.values()) for label in labels}
     runs = without_totals(runs, inputs + _texts(options.fidelities), requested)
     if not runs.rows:
         raise ValueError("there are no rows other than totals. If they are runs, give each its inputs and fidelities.")
     runs = runs.select({str(name): labels for name, labels in options.where.items()})
+    for i, name in enumerate(_texts(options.fidelities)):
+        runs.multiply_out(name, None if i else options.dimension)
     categorical = [name for name in candidates if name in known or runs.holds_text(name)]
     return runs, {name: runs.encode(name, known.get(name)) for name in categorical}
 
 
 def _to_table(runs: RunCells, options: _Options, categories: dict[str, tuple[str, ...]]) -> Table:
     inputs, fidelities, outputs = _texts(options.inputs), _texts(options.fidelities), _texts(options.outputs)
-    is_failed = runs.failures(outputs)
+    is_failed = runs.failures(outputs, options.keep_partial)
     failed = runs.subset(is_failed).complete_rows(inputs + fidelities)
     runs = runs.subset(~is_failed)
     if outputs and fidelities:
         runs = runs.without_references(inputs, fidelities, outputs)
-    X, Y = runs.matrix(inputs + fidelities), runs.matrix(outputs)
+    X, Y = runs.matrix(inputs + fidelities), runs.matrix(outputs, allow_missing=True)
     if outputs:
         runs.refuse_missing_codes(X, inputs + fidelities)
         runs.notes += unlabelled_total(runs.rows, X, Y)
@@ -423,7 +431,7 @@ def _merge_repeats(
     """Keep the first of identical runs, at the mean of their known costs."""
     _, first, run = np.unique(X, axis=0, return_index=True, return_inverse=True)
     original = first[run.ravel()]
-    for i, j in np.argwhere(Y[original] != Y)[:1]:
+    for i, j in np.argwhere((Y[original] != Y) & ~(np.isnan(Y[original]) & np.isnan(Y)))[:1]:
         raise ValueError(
             f"rows {rows[original[i]].number} and {rows[i].number}, column {outputs[j]!r}: one run has two conflicting "
             f"outputs, {Y[original[i], j]} and {Y[i, j]}. Delete one row, add the column in which they differ to "

@@ -27,6 +27,7 @@ from gpy_mufi.tables.writer import needs_apostrophe
 
 _SAME_NUMBER = 1e-12  # relative; a spreadsheet's 0.1 + 0.2 is 0.3
 _PRODUCT = re.compile(r"\d{1,9}(?:\s*[x×*]\s*\d{1,9}){1,3}", re.IGNORECASE)
+_REFERENCE = re.compile(r"\b(?:exp(?:eriment|t?\b)|measure|ref(?:erence|\b)|paper|literature|extrap|richardson)", re.I)
 _IF_NOT_A_CODE = "If it is a true value, change a late digit."
 
 
@@ -95,13 +96,14 @@ class RunCells:
                     raise ValueError(f"row {self.rows[i].number}, column {name!r}: {cause}") from None
         return values
 
-    def matrix(self, names: Sequence[str]) -> np.ndarray:
-        """Convert columns that must hold finite numbers."""
+    def matrix(self, names: Sequence[str], allow_missing: bool = False) -> np.ndarray:
+        """Convert columns that must hold finite numbers, or if that is allowed give NaN for missing ones."""
         matrix = np.empty((len(self.rows), len(names)))
         for j, name in enumerate(names):
             matrix[:, j] = self._numbers(name)
-            self.require(np.isfinite(matrix[:, j]), name, "is empty or not finite. Give a number, or delete the row.")
-        return matrix
+            is_valid = np.isfinite(matrix[:, j]) | allow_missing
+            self.require(is_valid, name, "is empty or not finite. Give a number, or delete the row.")
+        return np.where(np.isfinite(matrix), matrix, np.nan)
 
     def complete_rows(self, names: Sequence[str]) -> np.ndarray:
         """Convert columns, and drop the rows that lack a number."""
@@ -113,12 +115,14 @@ class RunCells:
         for values, name in zip(matrix.T, names, strict=True):
             self.require(~is_certain_code(values), name, problem)
 
-    def failures(self, outputs: Sequence[str]) -> np.ndarray:
-        """Find the rows in which an output is empty, marked as failed, or a missing-value code."""
+    def failures(self, outputs: Sequence[str], keep_partial: bool) -> np.ndarray:
+        """Find the rows in which an output is a missing-value code, or any or all are empty or marked as failed."""
         missing = {name: np.array([is_missing(cell) for cell in self.cells[name]]) for name in outputs}
         failed = np.zeros(len(self.rows), dtype=bool)
         for mask in missing.values():
             failed |= mask
+        if keep_partial and outputs:
+            failed = np.all(list(missing.values()), 0)
         incomplete = " or ".join(repr(name) for name in outputs if missing[name].any())
         reasons = {f"with an empty or failed output in {incomplete}": (failed.copy(), "")} if incomplete else {}
         for name in outputs:
@@ -200,13 +204,13 @@ class RunCells:
             )
 
     def _note_near_twins(self, name: str, cells: Sequence[Cell]) -> None:
-        """Warn of labels that differ only in case or spacing. They stay apart, since t and T can be two things."""
+        """Warn of labels that differ only in case, spacing or a full stop. They stay apart, since t and T can be two things."""
         first: dict[str, str] = {}
         for label in dict.fromkeys(cell for cell in cells if isinstance(cell, str) and not is_value(cell)):
-            if (twin := first.setdefault(" ".join(label.casefold().split()), label)) != label:
+            if (twin := first.setdefault(fold(label).rstrip("."), label)) != label:
                 self.notes.append(
-                    f"{twin!r} and {label!r} in column {name!r} differ only in case or spacing, and are taken as two "
-                    "labels. If they are one, spell them alike."
+                    f"{twin!r} and {label!r} in column {name!r} differ only in case or the like, and are taken as "
+                    "two labels. If they are one, spell them alike."
                 )
 
     def multiply_out(self, name: str, dimension: int | None) -> None:
@@ -227,16 +231,19 @@ class RunCells:
     ) -> "RunCells":
         """Leave out rows of mesh size 0 that quote a reference, and warn that any others are taken as exact.
 
-        A reference, such as an experiment, has a word in a column of numbers, or in a plain series of grids
-        conflicts with another such row.
+        A reference has a label such as "experiment", or any word in a column of numbers, or in a plain series of grids
+        it conflicts with another such row.
         """
         is_zero = (self.matrix(fidelities) == 0).all(1)
         if is_zero.all() or not is_zero.any():
             return self
         others = [row for row, zero in zip(self.rows, is_zero, strict=True) if not zero]
         numeric = [j for j in range(others[0].width) if all(is_number(row.cell(j)) for row in others)]
-        is_reference = is_zero & [not all(is_value(row.cell(j)) for j in numeric) for row in self.rows]
-        if not inputs and len(np.unique(self.matrix(outputs)[is_zero], axis=0)) > 1:
+        is_reference = is_zero & [
+            zero and (not all(is_value(row.cell(j)) for j in numeric) or _is_labelled_reference(row, others[0]))
+            for row, zero in zip(self.rows, is_zero, strict=True)
+        ]
+        if not inputs and len(np.unique(self.matrix(outputs, allow_missing=True)[is_zero], axis=0)) > 1:
             is_reference = is_zero
         at = " and ".join(f"{name} = 0" for name in fidelities)
         self.note_left_out(self.row_numbers(is_reference), f"at {at}, as a reference value and not an exact run")
@@ -287,6 +294,10 @@ def _number_or_nan(cell: Cell, notation: Notation) -> float:
         return notation.read(cell)
     except ValueError:
         return math.nan
+
+
+def _is_labelled_reference(row: Row, run: Row) -> bool:
+    return any(_REFERENCE.search(str(cell)) and cell != run.cell(j) for j, cell in enumerate(row.cells))
 
 
 def _without_apostrophe(cell: Cell) -> Cell:

@@ -4,12 +4,14 @@ Lines are split, comments recognised, and numbers parsed as in a table of runs. 
 several tables with messages among their rows, and that a vector such as `(1 2 3)` has a column for each component.
 """
 
+import bisect
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 
 from gpy_mufi.tables import foam, tecplot
-from gpy_mufi.tables.blocks import Block, choose_table, find_blocks, group_tables, starts_again
+from gpy_mufi.tables.blocks import Block, choose_table, find_blocks, group_tables, is_snapshot
 from gpy_mufi.tables.delimited import (
     BRACKETS,
     SPACE,
@@ -24,9 +26,10 @@ from gpy_mufi.tables.headers import Header, named_columns, possible_headers
 from gpy_mufi.tables.layout import HEAD_ROWS, Row
 from gpy_mufi.tables.names import Name
 from gpy_mufi.tables.numerals import Cell, Notation, is_missing, is_number, is_value, shorten
-from gpy_mufi.tables.totals import is_statistic, summary_word
+from gpy_mufi.tables.totals import is_statistic, statistic_of
 
 _EMPTY_TAB_CELL = re.compile(r"\S\t\t+\S|^\s*[^\W\d].*\t$")  # inside a row, or at the end of one with a label
+_FUSED = re.compile(r"([eE][-+]\d{2,3})(-\d?\.\d)")  # a negative number that fills its fixed width
 
 
 class SolverOutput:
@@ -45,7 +48,7 @@ class SolverOutput:
     """
 
     def __init__(self, text: str, skip: int = 0, block: Sequence[str] = ()) -> None:
-        self._lines = foam.list_lines(text) or text.split("\n")
+        self._lines = foam.list_lines(text) or _FUSED.sub(r"\1 \2", text).split("\n")
         self._separator, self._header, self.has_total = SPACE, None, False
         summaries: list[Row] = []
         if tecplot.has_zones(self._lines):
@@ -55,16 +58,16 @@ class SolverOutput:
         self.width = len(self.rows[0].cells)
         mark = default_decimal_mark(self._separator)
         self._notation = Notation.infer((cell for row in self.rows for cell in row.cells), mark)
-        is_repeated = any(len(above.rows) > 1 and starts_again(above, below) for above, below in pairwise(blocks))
+        is_repeated = any(is_snapshot(*pair, self.width) for pair in pairwise(blocks))
         self.snapshots = [len(part.rows) for part in blocks] if is_repeated else []
-        for row in summaries:
-            self._check_summary(row, blocks)
+        self._later_titles = {tuple(part.title) for part in blocks if part.key != blocks[0].key}
+        self._check_summaries(summaries, blocks)
         if not is_value(self.rows[-1].cells[0]) and len(self.rows) > 2:
             self.has_total = self._summarises(self.rows[-1], self.rows[:-1])
 
     def _read_zones(self, skip: int, texts: Sequence[str]) -> list[Block]:
         reader = tecplot.open_zones(self._lines)
-        zones = [Block([zone.title or f"zone {i + 1}"], rows=[i]) for i, zone in enumerate(reader.zones)]
+        zones = [Block([title], rows=[i]) for i, title in enumerate(_zone_titles(reader.zones))]
         blocks, self.rows = [], []
         for zone in choose_table(group_tables(zones), texts):
             if rows := [row for row in reader.rows(zone.rows[0]) if row.number > skip]:
@@ -80,12 +83,12 @@ class SolverOutput:
         lines = self._lines
         old = [starts_with_number(line) for line in lines[:skip]]
         lines[:skip] = ["" if is_row else line for is_row, line in zip(old, lines, strict=False)]
-        found = find_blocks(lines)
+        found, marked = find_blocks(lines)
         tables = group_tables(found, lines)
         interleaved = len(tables) == 1 and _interleaved_labels(lines, [i for part in tables[0] for i in part.rows])
         blocks = choose_table(tables, () if interleaved else texts)
         self._blank_other_tables(tables, blocks)
-        summaries = self._split_rows([""] * skip + lines[skip:])
+        summaries = self._split_rows([""] * skip + lines[skip:], marked)
         if interleaved:
             by_label: dict[str, list[Row]] = {}
             for row in self.rows:
@@ -107,10 +110,8 @@ class SolverOutput:
                 stop = block.rows[0] if id(block) in kept else end
                 self._lines[block.heading.start : stop] = [""] * (stop - block.heading.start)
 
-    def _split_rows(self, body: list[str]) -> list[Row]:
-        """Split the lines into rows of one shape. Return the lines of statistics under them."""
-        top = next((i for i, line in enumerate(body) if starts_with_number(line)), len(body))
-        marked = {i for i in range(top, len(body)) if body[i][:1] and summary_word(body[i]) is not None}
+    def _split_rows(self, body: list[str], marked: set[int]) -> list[Row]:
+        """Split the lines into rows of one shape. Return the `marked` lines apart."""
         self._separator = _choose_separator(["" if i in marked else line for i, line in enumerate(body)])
         rows: list[Row] = []
         others: list[Row] = []
@@ -142,7 +143,7 @@ class SolverOutput:
     def _shape(self, row: Row) -> tuple[int, int]:
         """Count a row's cells, and between spaces also its words, which alone tell "3 warnings" from a row."""
         has_spaces = self._separator == SPACE and "\t" not in self._lines[row.number - 1]
-        return len(row.cells), (len(row.cells) - sum(map(is_value, row.cells)) if has_spaces else 0)
+        return len(row.cells), (sum(not (cell and is_value(cell)) for cell in row.cells) if has_spaces else 0)
 
     def _is_damaged_row(self, row: Row) -> bool:
         """Whether a line is not just a message: it has another separator, or a damaged first cell."""
@@ -155,15 +156,17 @@ class SolverOutput:
             return False
         return row.number > first.number or any(map(is_number, str(row.cells[0]).split()))
 
-    def _check_summary(self, row: Row, blocks: Sequence[Block]) -> None:
+    def _check_summaries(self, summaries: Sequence[Row], blocks: Sequence[Block]) -> None:
         """Refuse a line such as "Total 5" unless the rows above give that, since it may be a row with a label."""
-        top = max((block.rows[0] for block in blocks if block.rows[0] < row.number), default=0)
-        above = [other for other in self.rows if top < other.number < row.number]
-        if summary_word(self._lines[row.number - 1]) and not self._summarises(row, above):
-            self._refuse(row)
+        numbers, tops = [row.number for row in self.rows], [0, *(block.rows[0] for block in blocks)]
+        for row in summaries:
+            top = tops[bisect.bisect(tops, row.number - 1) - 1]
+            above = self.rows[bisect.bisect(numbers, top) : bisect.bisect(numbers, row.number)]
+            if statistic_of(self._lines[row.number - 1]) and not self._summarises(row, above):
+                self._refuse(row)
 
     def _summarises(self, row: Row, above: Sequence[Row]) -> bool:
-        word = summary_word(self._lines[row.number - 1])
+        word = statistic_of(self._lines[row.number - 1])
         cells = [cell for cell in row.cells if is_number(cell)]
         try:
             return bool(word and cells) and all(
@@ -188,7 +191,13 @@ class SolverOutput:
             return named_columns(column, [self._header])
         first = self.rows[0]
         lines = ["" if starts_with_number(line) else line for line in self._lines[: first.number - 1]]
-        return named_columns(column, possible_headers(column, lines, first, self._lines[first.number - 1]))
+        row_text = self._lines[first.number - 1]
+        found = named_columns(column, possible_headers(column, lines, first, row_text))
+        for title in self._later_titles:
+            others = [header.find(column) for header in possible_headers(column, title, first, row_text)]
+            if any(others) and [found] not in others:
+                raise ValueError(f"its tables have {column!r} in different columns. Set block to one of them")
+        return found
 
     def read(self, column: Name, rows: slice = slice(None)) -> list[float]:
         """Read some rows of one column."""
@@ -208,6 +217,16 @@ class SolverOutput:
             except ValueError as error:
                 raise ValueError(f"line {row.number}: {error}") from None
         return values
+
+
+def _zone_titles(zones: Sequence[tecplot.Zone]) -> list[str]:
+    """Each zone's title and time. Where those do not tell it from the others, its number too."""
+    times = [zone.setting("solutiontime") for zone in zones]
+    titles = [
+        f"{zone.title} time {time}".strip() if time else zone.title for zone, time in zip(zones, times, strict=True)
+    ]
+    counts = Counter(titles)
+    return [title if title and counts[title] == 1 else f"{title} zone {i}".strip() for i, title in enumerate(titles, 1)]
 
 
 def _block_of(title: list[str], rows: Sequence[Row]) -> Block:

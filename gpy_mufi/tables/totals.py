@@ -1,5 +1,6 @@
 """Recognising rows of totals and other summary statistics, which are not runs."""
 
+import math
 import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -14,6 +15,7 @@ from gpy_mufi.tables.runs import RunCells
 
 _ROUNDING = 0.01  # relative; a total that was worked out before its terms were rounded is off by less
 _EXACT = 1e-6  # relative; for a sum without a label. It is tight, as 1 + 2 + 4 + ... is nearly the next term.
+_PRINTED = 1e-3  # relative; Abaqus prints an extreme with four digits
 _MIN_TERMS = 3  # of a sum without a label: 1, 2, 3 is an everyday series
 
 _Statistic = Callable[[np.ndarray], float]
@@ -28,25 +30,38 @@ _STATISTICS: dict[str, _Statistic] = {
 }
 _WORD = re.compile(rf"\b({'|'.join(_STATISTICS)})\b")
 _ALONE = re.compile(rf"(?:grand |overall |sub-)?{_WORD.pattern}[.:]?")
-# A line under a solver's table: a statistic and its values, or the place at which Abaqus found it.
-_SUMMARY_LINE = re.compile(
-    rf"\s*(?:{_ALONE.pattern}|at (?:node|element|position)|at|element|int pt|node)"
-    r"(?:[\s,;|]+[-+]?\.?\d[\d.,ed+-]*+)+[\s,;|]*",
-    re.IGNORECASE,
-)
+# Under a solver's table: a statistic with its values, or Ansys' heading for one. Then the places where it was found.
+_NUMBERS = r"(?:[\s,;|]+[-+]?\.?\d[\d.,ed+-]*+)+[\s,;|]*"
+_STATISTIC_LINE = re.compile(rf"\s*{_ALONE.pattern}{_NUMBERS}", re.IGNORECASE)
+_SUMMARY_HEADING = re.compile(r"\s*(?:maximum|minimum|total)(?: absolute)? values\s*", re.IGNORECASE)
+_PLACE_LINE = re.compile(rf"\s*(?:(?:at )?(?:node|elem|element|position)|at|int pt|value){_NUMBERS}", re.IGNORECASE)
 
 
-def summary_word(line: str) -> str | None:
-    """The statistic that a line under a solver's table gives, "" if it says where that was found, or else None."""
-    match = _SUMMARY_LINE.fullmatch(line)
-    if match is None or not (match[1] or line[0].isspace() or line.lower().startswith(("at ", "int pt"))):
-        return None
-    return (match[1] or "").lower()
+def summary_lines(lines: Sequence[str], is_row: Sequence[bool]) -> set[int]:
+    """The indices of the lines that summarise the rows above them."""
+    found, above = set(), "text"
+    for i, line in enumerate(lines):
+        if is_row[i]:
+            above = "row"
+        elif above != "text" and line.strip(" \t-=_"):
+            starts = _STATISTIC_LINE.fullmatch(line) or _SUMMARY_HEADING.fullmatch(line)
+            above = "summary" if starts or (above == "summary" and _PLACE_LINE.fullmatch(line)) else "text"
+            if above == "summary":
+                found.add(i)
+    return found
+
+
+def statistic_of(line: str) -> str | None:
+    """The statistic whose values a line gives, such as "total", if it does."""
+    match = _STATISTIC_LINE.fullmatch(line)
+    return match[1].lower() if match else None
 
 
 def is_statistic(word: str, terms: Sequence[float], written: float) -> bool:
-    """Whether a number is this statistic of the terms, up to rounding."""
+    """Whether a number is this statistic of the terms. Unless it is one of them, it may be off by their rounding."""
     exact, size = (float(_STATISTICS[word](values)) for values in (np.array(terms), np.abs(terms)))
+    if _STATISTICS[word] in (np.min, np.max):
+        return math.isclose(exact, written, rel_tol=_PRINTED)
     return abs(exact - written) <= _ROUNDING * size or _rounds_to(exact, written)
 
 

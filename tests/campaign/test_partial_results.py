@@ -76,7 +76,7 @@ def test_an_output_that_no_run_gives_stops_the_campaign_and_keeps_the_others(tmp
     results = {"drag": {"column": 1}, "lift": {"column": 3}}
     command = Command(["sh", "-c", "echo {x} {h}; touch big"], results=results, delete="big")
     campaign = small_campaign(path=tmp_path, budget=100)
-    with pytest.raises(SimulatorError, match=r"(?s)no run has given lift.*no column 3"):
+    with pytest.raises(SimulatorError, match=r"(?s)12 runs all lack lift.*no column 3"):
         campaign.run(command)
     assert (tmp_path / "runs" / "0000" / "big").exists()
     assert float(campaign.predict({"x": 0.5}, output="drag").mean) == pytest.approx(0.5, abs=0.01)
@@ -85,11 +85,13 @@ def test_an_output_that_no_run_gives_stops_the_campaign_and_keeps_the_others(tmp
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cut", [(0.5, 1.0), (0.5, 0.25)], ids=["a coarse run", "the run with the most points"])
+@pytest.mark.parametrize(
+    "cut", [(0.4, 1.0, 0.6), (0.4, 0.25, 0.87)], ids=["a coarse run", "the run with the most points"]
+)
 def test_a_profile_that_is_cut_short_is_left_out(cut):
     campaign = with_runs(lambda x, h: {"u": profile(x, h)})
-    whole = profile(0.4, cut[1])
-    kept = int(0.6 * len(whole.values))
+    whole = profile(*cut[:2])
+    kept = int(cut[2] * len(whole.values))
     run = campaign.add({"x": 0.4, "h": cut[1]}, {"u": Field(whole.values[:kept], whole.coordinates[:kept])})
     assert [d.runs for d in found(campaign, "missing_output")] == [(run.id,)]
     assert campaign.model.points[:, 0].tolist() == profile(0, 0.5).coordinates[:, 0].tolist()
@@ -118,6 +120,8 @@ def test_a_lost_array_spoils_only_its_own_field(tmp_path):
     status = campaign.run(lambda x, h: {"a": solver(x, h), "u": profile(x, h)})
     assert (status.done, status.failed) == (len(GRID) + 1, 0)
     assert [(d.output, d.runs) for d in found(campaign, "missing_output")] == [("u", (0,))]
+    assert campaign.add({"x": 0.0, "h": 1.0}, {"a": solver(0, 1), "u": profile(0.0, 1.0)}).id == 0
+    assert Campaign.open(tmp_path).runs[0].outputs["u"] == profile(0.0, 1.0)
 
 
 class DiesAfterTheRun:
@@ -158,7 +162,9 @@ def test_an_entry_that_is_not_kept_gets_one_warning(extra, message):
     assert (len(caught), run.outputs, run.point) == (1, {"mass": 1}, run.asked)
 
 
-@pytest.mark.parametrize("flag", [{"converged": False}, {"solver": {"success": np.False_}}])
+@pytest.mark.parametrize(
+    "flag", [{"converged": False}, {"converged": 0}, {"Converged": ".FALSE."}, {"solver": {"success": np.False_}}]
+)
 def test_a_run_that_says_that_it_has_not_converged_fails(flag):
     campaign = small_campaign(outputs=["y"])
     campaign.tell(run := campaign.ask(), {"y": 1.0, **flag})
@@ -175,12 +181,56 @@ def test_an_input_that_the_solver_has_moved_is_taken_and_an_echo_is_not(tmp_path
     assert [run.point["x"] for run in Campaign.open(tmp_path).runs] == [first.asked["x"] + 0.02, second.asked["x"]]
 
 
+@pytest.mark.filterwarnings("ignore:A run reports", "ignore:x is reported")
+def test_an_input_that_is_reported_in_another_unit_moves_no_run(tmp_path):
+    campaign = small_campaign(path=tmp_path)
+    for x in (0.1, 0.9, 0.2):
+        campaign.add({"x": x, "h": 1}, {"y": x, "x": math.radians(x)})
+    assert [run.point["x"] for run in Campaign.open(tmp_path).runs] == [0.1, 0.9, 0.2]
+
+
+@pytest.mark.filterwarnings("ignore:A run")
+def test_a_run_can_be_completed_and_moved_back():
+    campaign = small_campaign()
+    run = campaign.ask()
+    campaign.tell(run, {"y": 1.0, "z": math.nan, "x": run.asked["x"] + 0.01})
+    campaign.tell(run, {"y": 1.0, "z": 3.0, "x": run.asked["x"]})
+    assert (run.outputs, run.missing, run.point) == ({"y": 1, "z": 3}, {}, run.asked)
+
+
+@pytest.mark.filterwarnings("ignore:A run lacks", "ignore:.*left out 1 row")
+def test_a_table_keeps_its_runs_that_lack_an_output_or_a_standard_error(tmp_path):
+    (tmp_path / "runs.csv").write_text("x,h,y,z,e\n0.1,1,1,,\n0.2,1,2,3,\n0.3,1,,4,0.1\n0.4,1,,,\n")
+    campaign = small_campaign(noise={"z": "e"})
+    campaign.add_table(campaign.read_runs(tmp_path / "runs.csv", outputs=["y", "z"]))
+    assert [run.outputs for run in campaign.runs] == [{"y": 1}, {"y": 2}, {"z": 4}]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:A run lacks")
+def test_a_tolerance_is_not_met_by_an_output_with_few_runs():
+    campaign = small_campaign(tolerance=0.05)
+    for i, x in enumerate(np.linspace(0, 1, 12)):
+        h = (1, 0.5, 0.25)[i % 3]
+        campaign.add({"x": x, "h": h}, {"y": x + 0.01 * h**2, "z": 1 + (x - 0.1) ** 3 + 0.01 * h**2 if i < 3 else None})
+    assert campaign.ask() is not None
+
+
+@pytest.mark.slow
+def test_a_first_result_of_the_wrong_kind_loses_no_later_field():
+    answers = iter([-1.0])
+    campaign = small_campaign(max_runs=4)
+    campaign.run(lambda x, h: {"u": next(answers, profile(x, h))})
+    assert [d.runs for d in found(campaign, "missing_output")] == [(0,)]
+
+
 @pytest.mark.slow
 def test_a_valid_range_rules_out_earlier_runs_for_as_long_as_it_is_set(tmp_path):
     with_runs(lambda x, h: (1 + x + 0.1 * h**2) * (1 if x < 0.6 else -1), path=tmp_path)
     campaign = small_campaign(path=tmp_path, valid={"y": (0, 10)})
     assert [d.runs for d in found(campaign, "invalid_runs")] == [(6, 7, 8, 9)]
     assert campaign.model.run_ids == list(range(6))
+    assert campaign.add(campaign.runs[9].point, campaign.runs[9].outputs).id == 9  # as [existing] does on resuming
     campaign.valid = None
     assert campaign.model.run_ids == list(range(10))
 

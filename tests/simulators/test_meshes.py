@@ -9,7 +9,7 @@ import pytest
 from gpy_mufi.simulators import Command, Field, SimulatorError, mesh_reader
 from gpy_mufi.simulators.components import component_of
 from gpy_mufi.simulators.mesh_reader import read_array
-from gpy_mufi.simulators.meshes import write_field
+from gpy_mufi.simulators.meshes import _is_same_region, write_field
 from tests.solvers import require_solver
 
 meshio = pytest.importorskip("meshio", reason="needs the fields extra")
@@ -90,6 +90,18 @@ def test_cells_on_the_boundary_are_left_out_but_a_beam_that_sticks_out_is_not():
         cells = [("line", [line]), ("triangle", [[0, 1, 2]])]
         meshio.Mesh(points, cells, cell_data={"c": [[7.0], [1.0]]}).write("out.vtu")
         assert sorted(values_of("out.vtu", "c")) == expected
+        assert sorted(values_of("out.vtu", "c", "all")) == [1, 7]
+    meshio.Mesh(points, [("line", [[0, 1]]), cells[1]], cell_data={"c": [[7.0], [0.0]]}).write("out.vtu")
+    with pytest.raises(ValueError, match="values on the boundary"):
+        values_of("out.vtu", "c")
+
+
+def test_a_mesh_that_moves_or_grows_is_told_from_two_halves_of_one():
+    points = np.random.default_rng(0).random((800, 3)) * [1, 1, 0]
+    bent = points + 0.03 * np.sin(3 * points[:, :1]) * [0, 0, 1]
+    assert all(_is_same_region(points, later) for later in (points + np.array([0.2, 0, 0]), 1.4 * points, bent))
+    is_below = points[:, 0] > points[:, 1]
+    assert not _is_same_region(points[is_below], points[~is_below])
 
 
 def test_ghost_cells_are_left_out_and_a_series_gives_its_latest_time():

@@ -49,6 +49,7 @@ def read(write):
         (TWO_TIMES, {"column": 2, "take": "max"}, 8),
         ("a 2\nb 3\ntotal 5\n", {"column": 2, "take": "max"}, 3),
         ("a 2\nb 3\ntotal 5\n", {"column": 2}, 5),
+        ("inlet 300\nmiddle 350\nmax 352\n", {"column": 2, "take": "max"}, 352),
         ("# Time U p\n1 (2 3 6) 4\n", {"column": "U", "component": "magnitude"}, 7),
         ("# Time U p\n1 (2 3 nan) 4\n", {"column": "U", "component": 2}, 3),
         ("# Time sigma\n1 (0 0 0 5 0 0)\n", {"column": "sigma", "component": "mises"}, 5),  # OpenFOAM's fourth is yy
@@ -160,6 +161,8 @@ def read_glob(write, files, pattern, **point):
     [
         ["processor0/f.dat", "processor1/f.dat"],
         ["f_rank1.dat", "f_rank2.dat"],
+        ["f_p0.dat", "f_p1.dat"],
+        ["f-00005.0000.dat", "f-00005.0001.dat"],
         ["f-00000.0000.dat", "f-00000.0001.dat", "f-00001.0000.dat", "f-00001.0001.dat"],
         ["f_0_10.dat", "f_0_20.dat", "f_1_10.dat", "f_1_20.dat"],
     ],
@@ -171,7 +174,13 @@ def test_a_file_for_each_process_is_not_taken_for_a_series_in_time(write, names)
 
 @pytest.mark.parametrize(
     "names",
-    [["0.5/f.dat", "0.75/f.dat", "1/f.dat"], ["0/f_0.dat", "1/f_1.dat"], ["f_rank0_009.dat", "f_rank0_010.dat"]],
+    [
+        ["0.5/f.dat", "0.75/f.dat", "1/f.dat"],
+        ["0/f_0.dat", "1/f_1.dat"],
+        ["f_01.25.dat", "f_01.5.dat", "f_10.00.dat"],
+        ["f_part_100.dat", "f_part_200.dat"],
+        ["f_rank0_009.dat", "f_rank0_010.dat"],
+    ],
 )
 def test_the_latest_of_a_series_in_time_is_read(write, names):
     assert read_glob(write, {name: str(i) for i, name in enumerate(names, 1)}, "**/f*.dat") == len(names)

@@ -75,6 +75,13 @@ SEVERAL = {
     "titles as comments": "# upper\n0 1\n1 2\n\n# lower\n0 3\n1 4",
     "a title over a repeated header": "x y\n0 1\n1 2\nTail\nx y\n0 3\n1 4",
     "labelled rows": "Wing\nlift 5\ndrag 6\nTail\nlift 1\ndrag 2",
+    "comments, the first column going on": "# displacement\n1 0.1\n2 0.2\n# reaction\n7 100\n8 200",
+    "headers with no name in common": "cd,cl\n0.03,0.9\nmass,volume\n25,500",
+    "a parameter in the title": "alpha = 2.0\nit cd\n1 0.1\n2 0.2\nalpha = 4.0\nit cd\n3 0.5\n4 0.6",
+    "a place beside the time": "# time 1.0 x = 0.5\n1 2\n# time 1.0 x = 1.5\n1 3",
+    "only the second has a title": "1 10\n2 20\n\nReaction forces\n3 100\n4 200",
+    "titles like Abaqus' places": " Node 12\n0.1 5\n0.2 7\n\n Node 47\n0.1 50\n0.2 70",
+    "zones of one title": 'VARIABLES = x y\nZONE T="wall"\n0 1\nZONE T="wall"\n0 2',
     "one column": "lift\n1\n2\ndrag\n3\n4",
 }
 
@@ -133,8 +140,12 @@ def test_a_failed_last_row_stays_with_its_table():
         "# step drag\n1 5\n# restarted\n2 6",
         "Solver 2.1\nTime = 0.1, dt = 0.1\n1 5\nTime = 0.3, dt = 0.2\n1 6",
         "Solver 2.1\nstep drag\n1 5\nstep drag\n2 6",
-        "residual is 0.25\n1 5\nresidual is 0.01\n2 6",
-        "Drag history\n\n1 5\nremeshing now\n2 6",
+        "iter drag\n1 5\n\n reversed flow in 12 faces\n2 6",
+        "step,drag\n1,5\nmesh refined\n2,6",
+        "VARIABLES = x y\nZONE SOLUTIONTIME=1\n0 5\nZONE SOLUTIONTIME=2\n0 6",
+        " NODE UX UY\n 1 0.5E+001-0.1E+000\n 2 0.6E+001 0.0\n\n MAXIMUM ABSOLUTE VALUES\n NODE 2 1\n VALUE 6.0 -0.1",
+        '1 5 out/solution-0\n2 6 ""',
+        "History of drag\n\n1 5\nmesh refined\n2 6",
         "step drag\n1 5\n2 6\nMean 5.5",
         "Starting\nlift 5\nwriting\ndrag 6",
     ],
@@ -161,12 +172,33 @@ GROUPED = "# Time forces(pressure viscous) moment(pressure viscous)\n100\t((1 2 
         ("# Time\tareaAverage(U)\tareaAverage(p)\n1\t(1 0 0)\t7", "areaAverage(p)"),
         ("# Time U p\n1 (1 7 3) 4", "U_y"),
         ("  NODE FOOT-  U1   U2\n       NOTE\n\n   5   1.0   7.0", "U2"),
+        ("ITEM: ATOMS id type x\n1 2 7", "x"),
         ("x z y\n# y includes friction\n1 2 7", "y"),
         ("y against x\n# x z y\n1 2 7", "y"),
     ],
 )
 def test_names_of_columns(text, name):
     assert SolverOutput(text).read(name) == [7]
+
+
+def test_names_for_a_whole_vector_or_tensor():
+    assert SolverOutput(CALCULIX, block=["stresses"]).columns("stresses") == (2, 3, 4, 5, 6, 7)
+    assert SolverOutput("# Time (total_x total_y total_z)\n1 (1 2 3)").columns("total") == (1, 2, 3)
+
+
+def test_joined_tables_must_agree_on_a_name():
+    with pytest.raises(ValueError, match="in different columns"):
+        SolverOutput("# t Cd Cl\n1 2 3\n# t Cl Cd\n2 3 2", block=["all"]).read("Cd")
+
+
+def test_a_restarted_history_is_not_one_table_at_two_times():
+    assert SolverOutput("# t Cd\n1 9\n2 9\n3 9\n# t Cd\n2 1\n3 1\n4 1").snapshots == []
+    assert SolverOutput("# time 1\n1.5\n2.5\n# time 2\n10.5\n20.5").snapshots == [2, 2]
+
+
+def test_a_field_of_openfoam_that_lives_on_walls_is_not_read_as_0():
+    with pytest.raises(ValueError, match="values on the boundary"):
+        SolverOutput("internalField uniform (0 0 0);\nlid { value nonuniform List<vector> 1((2 0 0)); }")
 
 
 def test_a_name_in_two_groups_is_refused():

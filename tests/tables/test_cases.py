@@ -122,6 +122,15 @@ def test_a_reference_at_mesh_size_0_is_left_out(read, rows):
         assert read(SERIES + rows, inputs=()).Y[:, 0].tolist() == [3.32, 3.08, 3.02]
 
 
+def test_a_reference_is_known_by_its_label(read):
+    with pytest.warns(UserWarning, match="as a reference"):
+        assert len(read("grid,h,y\ncoarse,0.4,3.3\nfine,0.2,3.1\nExperiment,0,3.05", inputs=()).Y) == 2
+
+
+def test_a_product_in_a_row_that_is_not_chosen_does_not_matter(read):
+    assert len(read("c,h,y\na,0.4,3.3\na,0.2,3.1\nb,8x8,3", inputs=(), where={"c": "a"}).Y) == 2
+
+
 def test_any_other_row_at_mesh_size_0_is_exact_with_a_warning(read):
     with pytest.warns(UserWarning, match=r"taken as the exact solution.*row 5"):
         assert read(SERIES + "0 0 3.05", inputs=()).X[-1].tolist() == [0]
