@@ -204,7 +204,7 @@ class RunCells:
             )
 
     def _note_near_twins(self, name: str, cells: Sequence[Cell]) -> None:
-        """Warn of labels that differ only in case, spacing or a full stop. They stay apart, since t and T can be two things."""
+        """Warn of labels that differ only in case, spacing or a full stop. They stay apart, as t and T must."""
         first: dict[str, str] = {}
         for label in dict.fromkeys(cell for cell in cells if isinstance(cell, str) and not is_value(cell)):
             if (twin := first.setdefault(fold(label).rstrip("."), label)) != label:

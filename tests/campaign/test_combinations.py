@@ -56,12 +56,12 @@ RUNS = 14
 def combinations(count, seed):
     """Each choice is dealt from a shuffled deck, so that a few draws already hold all of them."""
     rng = random.Random(seed)
-    decks = {name: rng.sample((options * count)[:count], count) for name, options in CHOICES.items()}
-    drawn = [{name: deck[i] for name, deck in decks.items()} for i in range(count)]
-    for case in drawn:
-        if case["second"] == "normal" and case["goal"] in ("optimum", "constrained"):  # nobody chooses a random input
-            case["goal"] = "mean"
-    return drawn
+    while True:
+        decks = {name: rng.sample((options * count)[:count], count) for name, options in CHOICES.items()}
+        drawn = [{name: deck[i] for name, deck in decks.items()} for i in range(count)]
+        # Nobody chooses a random input.
+        if not any(case["second"] == "normal" and case["goal"] in ("optimum", "constrained") for case in drawn):
+            return drawn
 
 
 def true_answer(goal, exact, values, weights):
