@@ -496,21 +496,17 @@ class Campaign:
             others = [name for name in table.columns if name not in (*self.space.names, "cost")]
             cost_column = "cost" if "cost" in table.columns else None
             table = self.read_runs(table, outputs=self.outputs or others, cost=cost_column)
-        learned = [name for name in table.outputs if name not in self.noise.values()]
         for i, (row, outputs) in enumerate(zip(table.X.tolist(), table.Y.tolist(), strict=True)):
             point = dict(zip(table.inputs + table.fidelities, row, strict=True))
             for name, labels in table.categories.items():
                 point[name] = labels[round(point[name])]
             cost = table.cost[i] if table.cost is not None and table.cost[i] > 0 else None
-            result = dict(zip(table.outputs, outputs, strict=True))
-            if self.noise and all(
-                math.isnan(result[name] + result.get(self.noise.get(name, ""), 0)) for name in learned
-            ):
-                warnings.warn(
-                    f"The run at {describe_point(point)} has no output with its standard error.", stacklevel=2
-                )
-                continue
-            self.add(point, result, cost=cost)
+            try:
+                self.add(point, dict(zip(table.outputs, outputs, strict=True)), cost=cost)
+            except ValueError as error:
+                if not any(map(math.isnan, outputs)):
+                    raise
+                warnings.warn(f"The incomplete run at {describe_point(point)} is left out. {error}", stacklevel=2)
 
     def read_runs(self, source: "Source", **options: Any) -> Table:
         """Read a table of runs that has this campaign's inputs, categories and fidelities.

@@ -83,8 +83,14 @@ class Recorder:
                 result = result._replace(inputs=inputs | result.inputs, fidelities=fidelities | result.fidelities)
             details = _details(result, run.asked)
             solving = result.cost if cost is None else cost
+            is_repeated = bool(run.missing) and not result.missing  # as a failed run may be
             return self._result_event(
-                ledger, run, details, solving, result.meshing_cost, replace=replace or bool(run.missing)
+                ledger,
+                run,
+                details,
+                solving,
+                result.meshing_cost,
+                replace=replace or is_repeated or _completes(result, run),
             )
 
         self.store.record(decide)
@@ -123,10 +129,7 @@ class Recorder:
             nonlocal run_id
             point = ledger.space.checked_point(given)
             at_point = [run for run in ledger.runs if run.asked == point]
-            try:  # a run that was added before may be invalid by now
-                result = self._interpret(ledger, answer, point, checks_range=not at_point)
-            except SimulatorError as error:
-                raise ValueError(f"{error} Add only runs that succeeded.") from None
+            result = self._existing_result(ledger, answer, point, checks_range=False)  # an old run may be invalid now
             if self.store.folder and not all(is_readable(y) for run in at_point for y in run.outputs.values()):
                 stored(result.outputs, self.store.folder)  # which restores arrays that were lost
             for run in at_point:
@@ -135,7 +138,11 @@ class Recorder:
                         raise ValueError(f"Run {run.id} is the same but for its standard errors. Correct it with tell.")
                     run_id = run.id
                     return None
+            result = self._existing_result(ledger, answer, point, checks_range=True)
             for run in at_point:
+                if _completes(result, run):
+                    run_id = run.id
+                    return self._result_event(ledger, run, _details(result, point), None, replace=True)
                 if run.status == "done" and not ledger.is_noisy:
                     raise ValueError(f"Run {run.id} has this point and other outputs, {run.outputs}. Keep one of them.")
             run_id = len(ledger.runs)
@@ -146,6 +153,12 @@ class Recorder:
 
         self.store.record(decide)
         return self.store.latest().runs[run_id]
+
+    def _existing_result(self, ledger: Ledger, answer: object, point: Point, checks_range: bool) -> Result:
+        try:
+            return self._interpret(ledger, answer, point, checks_range=checks_range)
+        except SimulatorError as error:
+            raise ValueError(f"{error} Add only runs that succeeded.") from None
 
     def trust(self, which: Run | int) -> None:
         def decide(ledger: Ledger) -> Event | None:
@@ -274,6 +287,12 @@ def _find(ledger: Ledger, run: Run | int) -> Run:
     if run_id >= len(ledger.runs) or (isinstance(run, Run) and run.asked != ledger.runs[run_id].asked):
         raise ValueError(f"This campaign did not ask for run {run_id}. Check the id, or add it as an existing run.")
     return ledger.runs[run_id]
+
+
+def _completes(result: Result, run: Run) -> bool:
+    """Whether a result gives an output that a run lacks, and repeats those that it has."""
+    is_same = all(is_readable(y) and result.outputs.get(name) == y for name, y in run.outputs.items())
+    return is_same and bool(run.missing.keys() - result.missing.keys())
 
 
 def _agrees(result: Result, outputs: Mapping[str, object]) -> bool:

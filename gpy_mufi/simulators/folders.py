@@ -23,10 +23,10 @@ _CHUNK_BYTES = 1 << 20  # hashed at a time
 _JOURNAL = "journal.jsonl"  # marks a campaign's folder, which is not part of a case even if it lies inside one
 _UTF16_MARKS = {b"\xff\xfe": "utf-16-le", b"\xfe\xff": "utf-16-be"}
 _NUMBER = re.compile(r"\d+(?:\.\d+)?(?:e[-+]?\d+)?")
-_STEP_AND_RANK = re.compile(r"(?<!\d)(0\d+|\d{4,})\.(\d+)")  # as deal.II writes them: 00012.0003
-_PROCESS = re.compile(
-    r"(?:(?<![a-z])(?:proc(?:ess(?:or)?)?|rank|p|node|cpu|pid|mpi|piece|part(?:ition)?|domain))[-_.]?$", re.I
-)
+_STEP_AND_RANK = re.compile(r"(?<!\d)(?:0\d{3,}|\d{4,}(?=\.\d{4}))\.(\d+)")  # as deal.II writes them: 00012.0003
+# What stands before the number of a process; and what may, if the numbers count up from 0 or 1.
+_PROCESS = re.compile(r"(?<![a-z])(?:proc(?:ess(?:or)?)?|rank|cpu|pid|mpi|piece|partition)[-_.]?$", re.IGNORECASE)
+_PERHAPS_PROCESS = re.compile(r"(?:(?<![a-z])(?:part|domain)[-_.]?|[-_.]p)$", re.IGNORECASE)
 
 
 class FileEntry(NamedTuple):
@@ -297,11 +297,7 @@ def _numbers_in(name: str) -> list[float]:
 
 
 def _are_pieces(names: Sequence[str]) -> bool:
-    """Whether a number in the names counts processes.
-
-    It then counts up from 0 or 1. It also follows a word for a process, follows a step and a point, or starts again for
-    each value of another number.
-    """
+    """Whether a number in the names is a process's, by the text before it, or as it starts again for each time."""
 
     def counts_up(numbers: set[float]) -> bool:
         return len(numbers) > 1 and numbers in (set(range(len(numbers))), set(range(1, len(numbers) + 1)))
@@ -309,9 +305,10 @@ def _are_pieces(names: Sequence[str]) -> bool:
     counters = [set(column) for column in zip(*map(_numbers_in, names), strict=True)]
     varying = [counter for counter in counters if len(counter) > 1]
     is_grid = len(varying) > 1 and math.prod(map(len, varying)) == len(names)
+    labelled = [(text, c) for text, c in zip(_NUMBER.split(names[0]), counters, strict=False) if len(c) > 1]
     return (
-        any(counts_up(c) and _PROCESS.search(text) for c, text in zip(counters, _NUMBER.split(names[0]), strict=False))
-        or counts_up({float(match[2]) for match in map(_STEP_AND_RANK.search, names) if match})
+        any(_PROCESS.search(text) or (_PERHAPS_PROCESS.search(text) and counts_up(c)) for text, c in labelled)
+        or counts_up({float(match[1]) for match in map(_STEP_AND_RANK.search, names) if match})
         or (is_grid and any(counts_up(counter) and 0 in counter for counter in varying))
     )
 

@@ -87,7 +87,7 @@ def _joined(pieces: Sequence[_Piece], has_overlaps: bool, with_boundary: bool) -
         inner = _as_records(np.concatenate([piece.nodes for piece in pieces if piece.dimension == top]))
         pieces = [p for p in pieces if p.dimension == top or not np.isin(_as_records(p.nodes), inner).all()]
         if has_values and not any(piece.values.any() for piece in pieces):
-            raise ValueError(f"it is 0 inside, and has its values on the boundary. Set block to a patch, or to {ALL!r}")
+            raise ValueError("it is 0 inside, and has its values on the boundary. Set block to a patch")
     if len({piece.values.shape[1] for piece in pieces}) > 1:
         raise ValueError("its blocks give the array different numbers of components. Set block to one of them")
     points, values = (np.concatenate([piece[i] for piece in pieces]) for i in (0, 1))

@@ -19,6 +19,7 @@ from gpy_mufi.simulators.field import checked_coordinates
 _FLAT_RATIO = 1e-6  # an axis whose extent is a smaller fraction of the widest varies only by single-precision rounding
 # Of a mesh's widest extent. A plate that bends by less from one time to the next is still in the same place.
 _NEAR = 0.05
+_THIN_RATIO = 1e-3  # of the widest extent. Few meshes are split along an axis that is thinner
 _MAX_COMPARED = 2000  # points of an earlier file
 
 
@@ -67,8 +68,9 @@ def _is_same_region(earlier: np.ndarray, later: np.ndarray) -> bool:
 
     lows, highs = np.array([earlier.min(0), later.min(0)]), np.array([earlier.max(0), later.max(0)])
     union, overlap = highs.max(0) - lows.min(0), highs.min(0) - lows.max(0)
-    near = _NEAR * union.max()
-    if ((overlap <= near) & (union > 2 * near)).any():
+    near, are_both_wide = _NEAR * union.max(), (highs - lows).min(0) > union / 4
+    only_touch = (overlap < -_NEAR * union) | (are_both_wide & (overlap <= _NEAR * union))
+    if (only_touch & (union > _THIN_RATIO * union.max())).any():
         return False
     points = np.unique(later, axis=0)
     tree = KDTree(points)

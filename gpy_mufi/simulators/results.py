@@ -262,6 +262,8 @@ def _reported_inputs(
     """The inputs that the solver reports, and for any that cannot be what it used, the reason."""
     reported, dropped = {}, {}
     for name in (name for name in space.inputs if name in entries):
+        if isinstance(entries[name], Missing) or entries[name] != entries[name]:  # NaN is no report
+            continue
         column, asked = space.inputs[name], space.inputs[name].encode(point[name])
         try:
             used = column.encode(entries[name])

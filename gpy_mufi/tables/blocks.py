@@ -19,13 +19,16 @@ ALL = "all"  # as `block`, it joins all blocks
 _MAX_TITLE_LINES = 40  # above the rows. An Abaqus report has about 15, and what lies further up is a log
 _MAX_TABLES = 200  # compared with each new block, so that a log with a title to each row is still refused quickly
 _MAX_COMPARED = 100  # of a block's last rows, to see which way its first column goes
-_MESSAGE = re.compile(
-    r"\bwarn(?:ing)?s?\b|^\W*(?:(?:note|info|debug)\s*[:\]]|writing|saving|restart|remesh)|reversed flow|limited to",
+# Lines that are never titles, and words that mark a message unless the rows below them start again.
+_WARNING = re.compile(
+    r"\bwarn(?:ing)?s?\b|^\W*(?:(?:note|info|debug)\s*[:\]]|restart(?:ed|ing)?(?:\W*$| from| at))"
+    r"|reversed flow in|limited to \S*\d",
     re.IGNORECASE,
 )
+_ACTIVITY = re.compile(r"\b(?:writing|saving|remesh\w*|checkpoint|adapt(?:ed|ing)|refin(?:ed|ing))\b", re.IGNORECASE)
+_DECIMAL = re.compile(r"[-+]?(?:\d*\.\d+(?:[ed][-+]?\d+)?|\d+e[-+]?\d+)", re.IGNORECASE)
 _TIME = re.compile(
-    r"(?:\bt\s*=|(?:time|\bdt|delta ?t|s ?t ?e ?p|increment|iter(?:ation)?|cycle)\W*?)\s*\d*\.?\d+(?:[ed][-+]?\d+)?",
-    re.IGNORECASE,
+    rf"(?:\bt\s*=|(?:time|s ?t ?e ?p|increment|iter(?:ation)?|cycle)\W*?)\s*(?:{_DECIMAL.pattern}|\d+)", re.IGNORECASE
 )
 
 
@@ -39,6 +42,7 @@ class Block:
         heading: The indices of the lines between the block above and the first row.
         rows: The indices of the lines that hold its rows.
         firsts: Each row's first cell.
+        key: The lines of its section and title, without the `times` or steps that they give.
     """
 
     title: list[str]
@@ -51,7 +55,7 @@ class Block:
         lines = [*self.section, *self.title]
         timeless = [" ".join(_TIME.sub("", line).split()) for line in lines]
         self.key = [line for line in timeless if any(map(str.isalnum, line))]
-        self.has_time = any(map(_TIME.search, lines))
+        self.times = [time for line in lines for time in _TIME.findall(line)]
 
 
 def find_blocks(lines: Sequence[str]) -> tuple[list[Block], set[int]]:
@@ -96,7 +100,7 @@ def _paragraphs(lines: Sequence[str]) -> list[list[str]]:
     for line in lines[-_MAX_TITLE_LINES:]:
         if not line.strip():
             paragraphs.append([])
-        elif any(map(str.isalnum, line)) and not (is_ruled(line) or _MESSAGE.search(line)):
+        elif any(map(str.isalnum, line)) and not (is_ruled(line) or _WARNING.search(line)):
             paragraphs[-1].append(line.strip()[:MAX_LABEL])
     return [paragraph for paragraph in paragraphs if paragraph]
 
@@ -117,7 +121,8 @@ def is_snapshot(above: Block, below: Block, width: int) -> bool:
     """Whether a block gives the same places as the one above at another time, and does not go on with a history."""
     if len(above.rows) < 2:
         return False
-    return above.firsts == below.firsts or (below.has_time and (width == 1 or _starts_again(above, below)))
+    has_same_ends = (above.firsts[0], above.firsts[-1]) == (below.firsts[0], below.firsts[-1])
+    return has_same_ends or (bool(below.times) and (width == 1 or _starts_again(above, below)))
 
 
 def _is_message(table: Sequence[Block], block: Block, lines: Sequence[str]) -> bool:
@@ -128,14 +133,17 @@ def _is_message(table: Sequence[Block], block: Block, lines: Sequence[str]) -> b
     if all(map(is_value, words_of(" ".join(block.title)))):  # a damaged row, which must stay in its table to be refused
         return True
     width = len(words_of(row))
-    is_set_off = [any(not lines[i].strip() for i in b.heading) for b in (top, block)]
-    if is_set_off[1] or (width > 1 and _starts_again(table[-1], block)):
+    added = [line for line in block.key if line not in top.key]
+    if (width > 1 and _starts_again(table[-1], block)) or any(_resemble(a, b) for a in added for b in top.key):
         return False
-    if not top.title:
+    if all(map(_ACTIVITY.search, added)):
         return True
-    # Another table would start as this one does: with similar words, a comment, a header, or just a line of text.
+    is_set_off = [any(not lines[i].strip() for i in b.heading) for b in (top, block)]
+    if is_set_off[1] or not top.title:
+        return not is_set_off[1]
+    # Another table would start as this one does: with a comment, a header, or just a line of text.
     old, new = top.title[-1], block.title[-1]
-    if any(_resemble(line, other) for line in block.key for other in top.key) or (is_comment(old) and is_comment(new)):
+    if is_comment(old) and is_comment(new):
         return False
     has_header = len(words_of(old.lstrip("#%!/ "))) == width > 1
     return _layout(old) != _layout(new) if has_header else is_set_off[0] or is_comment(old)
@@ -156,12 +164,20 @@ def _has_title_of(table: Sequence[Block], block: Block) -> bool:
     return not block.key or table[0].key[-len(block.key) :] == block.key
 
 
+def _is_next_time(above: Block, block: Block) -> bool:
+    """Whether a title is the one above at another time, at which its other numbers, such as a residual, may differ."""
+    old, new = ([_DECIMAL.sub("", line) for line in each.key] for each in (above, block))
+    return bool(block.times) and block.times != above.times[-len(block.times) :] and old[-len(new) :] == new
+
+
 def group_tables(blocks: Sequence[Block], lines: Sequence[str] | None = None) -> list[list[Block]]:
     """Group blocks whose titles differ only in time. With the file's `lines`, also join those that a message parts."""
     tables: list[list[Block]] = []
     latest: list[Block] = []
     for block in blocks:
         table = next((t for t in (latest, *tables[:-_MAX_TABLES:-1]) if t and _has_title_of(t, block)), None)
+        if table is None and latest and _is_next_time(latest[-1], block):
+            table = latest
         if table is None and latest and lines is not None and _is_message(latest, block, lines):
             latest[-1].rows += block.rows
             latest[-1].firsts += block.firsts

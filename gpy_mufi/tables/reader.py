@@ -101,7 +101,7 @@ def read_table(
         dimension: If given, the first fidelity is a cell count `N`, or a product such as `20x10`. It becomes the
             mesh size `N^(-1/dimension)`.
         keep_repeats: Whether to keep repeated runs at one point separate, as those of a noisy solver must be.
-        keep_partial: Whether to keep a run that lacks some outputs but not all. `Y` then has NaN for those.
+        keep_partial: Whether to keep a run in which only some outputs are empty or NaN. `Y` has NaN there.
         where: Keeps the rows that have, in each of these columns, the value or one of the values given.
         categories: True makes each input that holds only text a category. A mapping gives inputs their labels.
         zone, sheet: The Tecplot zone or the worksheet, by name or by number from 1. `zone="all"` joins the zones.
@@ -397,7 +397,8 @@ def _select_runs(raw: RawTable, options: _Options) -> tuple[RunCells, dict[str, 
 
 def _to_table(runs: RunCells, options: _Options, categories: dict[str, tuple[str, ...]]) -> Table:
     inputs, fidelities, outputs = _texts(options.inputs), _texts(options.fidelities), _texts(options.outputs)
-    is_failed = runs.failures(outputs, options.keep_partial)
+    kept = runs.partial_rows(inputs + fidelities, outputs) if options.keep_partial else np.zeros(len(runs.rows), bool)
+    is_failed = runs.failures(outputs, kept)
     failed = runs.subset(is_failed).complete_rows(inputs + fidelities)
     runs = runs.subset(~is_failed)
     if outputs and fidelities:

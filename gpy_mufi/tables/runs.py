@@ -27,6 +27,7 @@ from gpy_mufi.tables.writer import needs_apostrophe
 
 _SAME_NUMBER = 1e-12  # relative; a spreadsheet's 0.1 + 0.2 is 0.3
 _PRODUCT = re.compile(r"\d{1,9}(?:\s*[x×*]\s*\d{1,9}){1,3}", re.IGNORECASE)
+_BLANK = re.compile(r"|[-–—]+|nan|#?n/?a|null|none", re.IGNORECASE)
 _REFERENCE = re.compile(r"\b(?:exp(?:eriment|t?\b)|measure|ref(?:erence|\b)|paper|literature|extrap|richardson)", re.I)
 _IF_NOT_A_CODE = "If it is a true value, change a late digit."
 
@@ -115,14 +116,27 @@ class RunCells:
         for values, name in zip(matrix.T, names, strict=True):
             self.require(~is_certain_code(values), name, problem)
 
-    def failures(self, outputs: Sequence[str], keep_partial: bool) -> np.ndarray:
-        """Find the rows in which an output is a missing-value code, or any or all are empty or marked as failed."""
+    def partial_rows(self, point_names: Sequence[str], outputs: Sequence[str]) -> np.ndarray:
+        """Find the runs in which some outputs are just blank, not "diverged", and that no fuller row repeats."""
+        points = list(zip(*(self.numbers_or_nan(name).tolist() for name in point_names), strict=True))
+        rows = list(zip(*(self.cells[name] for name in outputs), strict=True))
+        lacking = [[cell_text(cell) for cell in row if is_missing(cell)] for row in rows]
+        fewest: dict[tuple[float, ...], int] = {}
+        for point, cells in zip(points, lacking, strict=False):
+            fewest[point] = min(len(cells), fewest.get(point, len(outputs)))
+        found = np.zeros(len(self.rows), dtype=bool)
+        for i, (point, cells) in enumerate(zip(points, lacking, strict=False)):
+            is_blank = all(map(_BLANK.fullmatch, cells)) and not any(map(math.isnan, point))
+            found[i] = is_blank and 0 < len(cells) == fewest[point] < len(outputs)
+        return found
+
+    def failures(self, outputs: Sequence[str], kept: np.ndarray) -> np.ndarray:
+        """Find the rows in which an output is a missing-value code or, unless they are `kept`, empty or failed."""
         missing = {name: np.array([is_missing(cell) for cell in self.cells[name]]) for name in outputs}
         failed = np.zeros(len(self.rows), dtype=bool)
         for mask in missing.values():
             failed |= mask
-        if keep_partial and outputs:
-            failed = np.all(list(missing.values()), 0)
+        failed &= ~kept
         incomplete = " or ".join(repr(name) for name in outputs if missing[name].any())
         reasons = {f"with an empty or failed output in {incomplete}": (failed.copy(), "")} if incomplete else {}
         for name in outputs:
@@ -240,7 +254,7 @@ class RunCells:
         others = [row for row, zero in zip(self.rows, is_zero, strict=True) if not zero]
         numeric = [j for j in range(others[0].width) if all(is_number(row.cell(j)) for row in others)]
         is_reference = is_zero & [
-            zero and (not all(is_value(row.cell(j)) for j in numeric) or _is_labelled_reference(row, others[0]))
+            zero and (not all(is_value(row.cell(j)) for j in numeric) or _is_labelled_reference(row, others))
             for row, zero in zip(self.rows, is_zero, strict=True)
         ]
         if not inputs and len(np.unique(self.matrix(outputs, allow_missing=True)[is_zero], axis=0)) > 1:
@@ -296,8 +310,9 @@ def _number_or_nan(cell: Cell, notation: Notation) -> float:
         return math.nan
 
 
-def _is_labelled_reference(row: Row, run: Row) -> bool:
-    return any(_REFERENCE.search(str(cell)) and cell != run.cell(j) for j, cell in enumerate(row.cells))
+def _is_labelled_reference(row: Row, runs: Sequence[Row]) -> bool:
+    labels = [(j, cell) for j, cell in enumerate(row.cells) if _REFERENCE.search(str(cell))]
+    return any(all(run.cell(j) != label for run in runs) for j, label in labels)
 
 
 def _without_apostrophe(cell: Cell) -> Cell:

@@ -176,7 +176,7 @@ def test_an_input_that_the_solver_has_moved_is_taken_and_an_echo_is_not(tmp_path
     first, second = campaign.ask(), campaign.ask()
     with pytest.warns(UserWarning, match="takes what is reported"):
         campaign.tell(first, {"y": 1.0, "x": first.asked["x"] + 0.02})
-    campaign.tell(first, 2.0, replace=True)
+    campaign.tell(first, {"y": 2.0, "x": None}, replace=True)
     campaign.tell(second, {"y": 1.0, "x": float(f"{second.asked['x']:g}")})
     assert [run.point["x"] for run in Campaign.open(tmp_path).runs] == [first.asked["x"] + 0.02, second.asked["x"]]
 
@@ -194,6 +194,8 @@ def test_a_run_can_be_completed_and_moved_back():
     campaign = small_campaign()
     run = campaign.ask()
     campaign.tell(run, {"y": 1.0, "z": math.nan, "x": run.asked["x"] + 0.01})
+    with pytest.raises(ValueError, match="already done"):  # it would lose y
+        campaign.tell(run, {"y": math.nan, "z": 3.0})
     campaign.tell(run, {"y": 1.0, "z": 3.0, "x": run.asked["x"]})
     assert (run.outputs, run.missing, run.point) == ({"y": 1, "z": 3}, {}, run.asked)
 
@@ -204,6 +206,24 @@ def test_a_table_keeps_its_runs_that_lack_an_output_or_a_standard_error(tmp_path
     campaign = small_campaign(noise={"z": "e"})
     campaign.add_table(campaign.read_runs(tmp_path / "runs.csv", outputs=["y", "z"]))
     assert [run.outputs for run in campaign.runs] == [{"y": 1}, {"y": 2}, {"z": 4}]
+
+
+@pytest.mark.filterwarnings("ignore:A run lacks", "ignore:.*left out")
+def test_an_incomplete_row_never_spoils_a_table(tmp_path):
+    rows = "x,h,a,b\n0.1,1,1,\n0.1,1,1,2\n0.2,1,8,diverged\n0.3,1,-5,\n,,2,\n0.4,1,3,"
+    campaign = small_campaign(valid={"a": (0, 9)})
+    for ending, last in (("", {"a": 3}), ("7", {"a": 3, "b": 7})):
+        (tmp_path / "runs.csv").write_text(rows + ending)
+        campaign.add_table(campaign.read_runs(tmp_path / "runs.csv", outputs=["a", "b"]))
+        assert [run.outputs for run in campaign.runs] == [{"a": 1, "b": 2}, last]
+    assert campaign.spent == 0
+
+
+def test_a_second_run_at_a_point_must_be_valid_too():
+    campaign = small_campaign(learn_noise=True, valid={"y": (0, 9)})
+    campaign.add({"x": 0.5, "h": 1}, 1.0)
+    with pytest.raises(ValueError, match="outside its valid range"):
+        campaign.add({"x": 0.5, "h": 1}, -500.0)
 
 
 @pytest.mark.slow

@@ -102,6 +102,8 @@ def test_a_mesh_that_moves_or_grows_is_told_from_two_halves_of_one():
     assert all(_is_same_region(points, later) for later in (points + np.array([0.2, 0, 0]), 1.4 * points, bent))
     is_below = points[:, 0] > points[:, 1]
     assert not _is_same_region(points[is_below], points[~is_below])
+    channel = points * [20, 1, 0]
+    assert not _is_same_region(channel[channel[:, 1] < 0.5], channel[channel[:, 1] > 0.5])
 
 
 def test_ghost_cells_are_left_out_and_a_series_gives_its_latest_time():

@@ -159,7 +159,7 @@ def read_glob(write, files, pattern, **point):
 @pytest.mark.parametrize(
     "names",
     [
-        ["processor0/f.dat", "processor1/f.dat"],
+        ["processor0/f.dat", "processor2/f.dat"],
         ["f_rank1.dat", "f_rank2.dat"],
         ["f_p0.dat", "f_p1.dat"],
         ["f-00005.0000.dat", "f-00005.0001.dat"],
@@ -177,6 +177,8 @@ def test_a_file_for_each_process_is_not_taken_for_a_series_in_time(write, names)
     [
         ["0.5/f.dat", "0.75/f.dat", "1/f.dat"],
         ["0/f_0.dat", "1/f_1.dat"],
+        ["f_00.0.dat", "f_00.1.dat"],
+        ["1000.1/f.dat", "1000.2/f.dat"],
         ["f_01.25.dat", "f_01.5.dat", "f_10.00.dat"],
         ["f_part_100.dat", "f_part_200.dat"],
         ["f_rank0_009.dat", "f_rank0_010.dat"],

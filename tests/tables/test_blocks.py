@@ -82,6 +82,8 @@ SEVERAL = {
     "only the second has a title": "1 10\n2 20\n\nReaction forces\n3 100\n4 200",
     "titles like Abaqus' places": " Node 12\n0.1 5\n0.2 7\n\n Node 47\n0.1 50\n0.2 70",
     "zones of one title": 'VARIABLES = x y\nZONE T="wall"\n0 1\nZONE T="wall"\n0 2',
+    "a title like a message": "displacements\n1 .5\n2 .4\n\nwriting reaction forces\n1 30\n2 40",
+    "a study of the time step": "dt = 0.1\n1 2\n2 3\ndt = 0.01\n1 4\n2 5",
     "one column": "lift\n1\n2\ndrag\n3\n4",
 }
 
@@ -138,6 +140,8 @@ def test_a_failed_last_row_stays_with_its_table():
         "Solver 2.1\nstep drag\n1 5\nremeshing now\n2 6\nEnd",
         "Starting\n1 5\n--> FOAM Warning : small cell\n2 6",
         "# step drag\n1 5\n# restarted\n2 6",
+        "# step drag\n1 5\n# checkpoint\n2 6",
+        "iter drag\n1 5\n\nWriting the data file\n\niter drag\n2 6",
         "Solver 2.1\nTime = 0.1, dt = 0.1\n1 5\nTime = 0.3, dt = 0.2\n1 6",
         "Solver 2.1\nstep drag\n1 5\nstep drag\n2 6",
         "iter drag\n1 5\n\n reversed flow in 12 faces\n2 6",
@@ -193,6 +197,7 @@ def test_joined_tables_must_agree_on_a_name():
 
 def test_a_restarted_history_is_not_one_table_at_two_times():
     assert SolverOutput("# t Cd\n1 9\n2 9\n3 9\n# t Cd\n2 1\n3 1\n4 1").snapshots == []
+    assert SolverOutput("x u\n0 1\n2 3\nx u\n0 4\n1 9\n2 7").snapshots == [2, 3]
     assert SolverOutput("# time 1\n1.5\n2.5\n# time 2\n10.5\n20.5").snapshots == [2, 2]
 
 
