@@ -176,8 +176,9 @@ class Campaign:
         if path is not None:
             Path(path).mkdir(parents=True, exist_ok=True)
             self._attach(path, cost, start)
-            checks.check_same_campaign(self._store.snapshot(), settings, path)
-            checks.check_changes(self._store.snapshot(), settings, limits)
+            stored = self._store.snapshot()
+            checks.check_same_campaign(stored, settings, path)
+            checks.check_changes(stored, settings, limits)
             self._store.record(lambda ledger: ledger.limits_event(**limits))
             checks.record_changes(self._store, settings)
 
@@ -200,6 +201,7 @@ class Campaign:
     def _attach(self, path: str | os.PathLike[str] | None, cost: "Cost", start: Event | None) -> None:
         self._store = Store(None if path is None else Path(path).absolute(), start)
         self._recorder = Recorder(self._store, self._planner)
+        self._space = self._store.latest().space
         self._cost, self._spare_cores = cost, 1
         self._cache, self._cache_lock = Cache(), threading.RLock()
 
@@ -241,7 +243,7 @@ class Campaign:
     @property
     def space(self) -> DesignSpace:
         """The inputs, fidelities and constraints."""
-        return self._store.latest().space
+        return self._space
 
     @property
     def inputs(self) -> list[str]:

@@ -151,13 +151,11 @@ class Runner:
 
     def _keeps_lacking(self) -> str | None:
         """An output that the campaign is after, and that many runs in a row lack. That is blamed on the set-up too."""
-        ledger, latest = (
-            self.store.latest(),
-            [run for run in self.finished if run.status == "done"][-_MAX_LATER_FAILURES:],
-        )
+        latest = [run for run in self.finished if run.status == "done"][-_MAX_LATER_FAILURES:]
         if len(latest) < _MAX_LATER_FAILURES:
             return None
-        wanted = ledger.goal.outputs(ledger.space) if ledger.goal else ledger.outputs or []
+        ledger = self.store.latest()
+        wanted = goal.outputs(ledger.space) if (goal := ledger.goal) else ledger.outputs or []
         return next((name for name in wanted if all(name in run.missing for run in latest)), None)
 
     def _abandon(self) -> None:

@@ -67,8 +67,9 @@ class Fits:
         """Raise a `ValueError` that says why, if one of these outputs has no model."""
         if not self.ledger.can_fit:
             raise ValueError(f"A model needs two distinct runs that are done, and the campaign has {len(self.done)}.")
-        for name in (name for name in names if name in self.obstacles):
-            raise ValueError(self.obstacles[name])
+        for name in names:
+            if name in self.obstacles:
+                raise ValueError(self.obstacles[name])
 
     def runs_of(self, name: str) -> list[Run]:
         """The runs that an output's model can use."""

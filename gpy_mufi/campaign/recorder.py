@@ -129,7 +129,8 @@ class Recorder:
             nonlocal run_id
             point = ledger.space.checked_point(given)
             at_point = [run for run in ledger.runs if run.asked == point]
-            result = self._existing_result(ledger, answer, point, checks_range=False)  # an old run may be invalid now
+            # A run that was added before may be invalid by now, so look for it before checking the range.
+            result = self._existing_result(ledger, answer, point, checks_range=not at_point)
             if self.store.folder and not all(is_readable(y) for run in at_point for y in run.outputs.values()):
                 stored(result.outputs, self.store.folder)  # which restores arrays that were lost
             for run in at_point:
@@ -138,7 +139,8 @@ class Recorder:
                         raise ValueError(f"Run {run.id} is the same but for its standard errors. Correct it with tell.")
                     run_id = run.id
                     return None
-            result = self._existing_result(ledger, answer, point, checks_range=True)
+            if at_point:
+                self._existing_result(ledger, answer, point, checks_range=True)
             for run in at_point:
                 if _completes(result, run):
                     run_id = run.id

@@ -150,8 +150,6 @@ def run_columns(campaign: "Campaign") -> dict[str, list[Any]]:
         if name in campaign.noise:
             values[campaign.noise[name]] = [run.noise.get(name) for run in runs]
     columns = {"run_id" if "id" in values else "id": [run.id for run in runs], **values}
-    for name in ("status", "cost", "seconds", "reason", "suspect"):
-        columns[f"run_{name}" if name in values else name] = [getattr(run, name) for run in runs]
-    reasons = columns["run_reason" if "reason" in values else "reason"]
-    reasons[:] = [run.reason or " ".join(run.missing.values()) or None for run in runs]
-    return columns
+    own = {name: [getattr(run, name) for run in runs] for name in ("status", "cost", "seconds", "reason", "suspect")}
+    own["reason"] = [run.reason or " ".join(run.missing.values()) or None for run in runs]
+    return columns | {f"run_{name}" if name in values else name: column for name, column in own.items()}

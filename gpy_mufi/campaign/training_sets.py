@@ -10,8 +10,7 @@ from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.interpolation import on_common_points, typical_mesh
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.results import kind_of
-
-_MAX_LISTED = 10  # runs in a message
+from gpy_mufi.tables.layout import list_rows
 
 
 class TrainingSet(NamedTuple):
@@ -39,7 +38,7 @@ class TrainingSet(NamedTuple):
         if not ids:
             return []
         message = (
-            f"The model of {self.name} is without {_listed(ids)}, so there it rests on runs elsewhere. "
+            f"The model of {self.name} is without {list_rows(ids, 'run')}, so there it rests on runs elsewhere. "
             f"{self.left_out[ids[-1]]}"
         )
         return [Diagnostic("missing_output", message, ids, self.name)]
@@ -100,12 +99,7 @@ def invalid_run_diagnostics(ledger: Ledger) -> list[Diagnostic]:
         return []
     ids = tuple(reasons)
     message = (
-        f"The models are without {_listed(ids)}, which today's settings would not take as valid. In run {ids[0]}, "
-        f"{reasons[ids[0]]}"
+        f"The models are without {list_rows(ids, 'run')}, which today's settings would not take as valid. "
+        f"In run {ids[0]}, {reasons[ids[0]]}"
     )
     return [Diagnostic("invalid_runs", message, ids)]
-
-
-def _listed(ids: tuple[int, ...]) -> str:
-    listing = ", ".join(map(str, ids[:_MAX_LISTED])) + (", ..." if len(ids) > _MAX_LISTED else "")
-    return f"run {listing}" if len(ids) == 1 else f"runs {listing}"

@@ -1,4 +1,4 @@
-"""Reading one array of a mesh file, with the format's own library. `meshes.read_array` runs this as a program.
+"""Reading one array of a mesh file, with the format's own library. `meshes.read_latest` runs this as a program.
 
 VTK's formats, Exodus, EnSight and OpenFOAM's cases go through pyvista, CalculiX's through pyvista-frd-reader, and the
 others through meshio.

@@ -30,7 +30,7 @@ def require_modules(modules: Iterable[str]) -> None:
             raise ImportError(f"VTK and similar files need {module}: pip install 'gpy-mufi[fields]'")
 
 
-def read_array(paths: Sequence[Path], array: str, block: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
+def read_latest(paths: Sequence[Path], array: str, block: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Read the points and the `k x components` values of an array, in the last file of a series.
 
     That is done in another process, because VTK can crash on a damaged file and keeps one log for all threads. Axes

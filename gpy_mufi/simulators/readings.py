@@ -14,7 +14,7 @@ from gpy_mufi.simulators.components import DERIVED, FOAM_TO_VOIGT, component_of
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.folders import Outputs, Written, require_inside
 from gpy_mufi.simulators.logs import matches, read_text, regex
-from gpy_mufi.simulators.meshes import read_array, require_modules
+from gpy_mufi.simulators.meshes import read_latest, require_modules
 from gpy_mufi.simulators.placeholders import Text, Value
 from gpy_mufi.simulators.process import LOGS
 from gpy_mufi.simulators.results import SimulatorError
@@ -228,7 +228,7 @@ class ResultReader:
 
     def _from_mesh(self, sources: Sequence[Written]) -> float | Field:
         array = self.entry["array"]
-        points, values = read_array([source.path for source in sources], array, self._block)
+        points, values = read_latest([source.path for source in sources], array, self._block)
         used = values if self._component in DERIVED else component_of(values, self._component, array)
         if not np.isfinite(used).all():
             raise ValueError(f"{array} holds NaN or infinity")

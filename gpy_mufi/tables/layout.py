@@ -74,9 +74,9 @@ def choose(kind: str, titles: Sequence[str], choice: str | int | None) -> int:
     return found[0]
 
 
-def list_rows(rows: Sequence[int]) -> str:
+def list_rows(rows: Sequence[int], noun: str = "row") -> str:
     listing = ", ".join(map(str, rows[:MAX_ROWS_LISTED])) + (", ..." if len(rows) > MAX_ROWS_LISTED else "")
-    return f"row {listing}" if len(rows) == 1 else f"rows {listing}"
+    return f"{noun} {listing}" if len(rows) == 1 else f"{noun}s {listing}"
 
 
 class HeaderScore(NamedTuple):
