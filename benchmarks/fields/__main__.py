@@ -1,5 +1,6 @@
 """Campaigns on exact fields, NASA's fields if `--data` names their folder, and the cost of a large field."""
 
+import math
 import resource
 import time
 from collections.abc import Callable
@@ -22,24 +23,39 @@ _NASA = {"nasa_bump_cp.csv": ("cp", 0.05, 1.45), "nasa_flatplate_cf.csv": ("cf",
 
 
 def score(problem: FieldProblem, model: FieldModel) -> Record:
+    """As for a number, and the coverage in the tenth of the points where it is lowest."""
     x = held_out_points(64, 2)
-    truth = np.stack([problem.exact(a, b, model.points.numpy()) for a, b in x.tolist()])
+    truth = torch.from_numpy(np.stack([problem.exact(a, b, model.points.numpy()) for a, b in x.tolist()]))
     mean, std = model.predict(x)
-    return scores(mean, std.clamp_min(1e-12), torch.from_numpy(truth)) | {"estimate": model.rmse}
+    std = std.clamp_min(1e-12 * truth.abs().max())  # a boundary value is exact but for rounding
+    by_point = ((truth - mean).abs() <= 1.96 * std).double().mean(0).sort().values
+    worst = float(by_point[: math.ceil(len(by_point) / 10)].mean())
+    return scores(mean, std, truth) | {"estimate": model.rmse, "worst": worst}
+
+
+def run_campaign(case: FieldProblem, seed: int) -> Campaign:
+    fidelities, cost = {name: {"cells": cells} for name, cells in case.cells.items()}, PowerLawCost(case.exponents)
+    campaign = Campaign({"a": (0, 1), "b": (0, 1)}, fidelities, cost=cost, budget=case.budget, seed=seed)
+    campaign.run(lambda a, b, **sizes: {"u": case.solve(a, b, *(round(1 / sizes[name]) for name in case.cells))})
+    return campaign
+
+
+def single_mesh(case: FieldProblem, runs: int, seed: int) -> FieldModel:
+    """The finest mesh that affords so many runs, with all its counts in proportion to the campaign's finest."""
+    box, finest = [[0, 0], [1, 1]], np.array([high for _, high in case.cells.values()])
+    factor = (case.budget / runs / np.prod(finest ** np.array(case.exponents))) ** (1 / sum(case.exponents))
+    x = initial_design(box, None, runs, design="maxpro", fidelity_features=[], seed=seed)
+    values = [case.solve(a, b, *(int(count) for count in factor * finest + 1e-9)) for a, b in x.tolist()]
+    arrays = [field.values for field in values], [field.coordinates for field in values]
+    return fit_field(x, *arrays, bounds=box, fidelity_features=[], robust=False)
 
 
 def work(problem: str, method: str, seed: int) -> Record:
-    case, box = PROBLEMS[problem], [[0, 0], [1, 1]]
-    if method == "campaign":
-        fidelities, cost = {"h": {"cells": case.cells}}, PowerLawCost(case.exponent)
-        campaign = Campaign({"a": (0, 1), "b": (0, 1)}, fidelities, cost=cost, budget=case.budget, seed=seed)
-        campaign.run(lambda a, b, h: {"u": case.solve(a, b, round(1 / h))})
-        return score(case, campaign.model) | {"runs": len(campaign.runs)}
-    runs = int(method.removesuffix(" runs"))
-    x = initial_design(box, None, runs, design="maxpro", fidelity_features=[], seed=seed)
-    values = [case.solve(a, b, int((case.budget / runs) ** (1 / case.exponent))) for a, b in x.tolist()]
-    arrays = [field.values for field in values], [field.coordinates for field in values]
-    return score(case, fit_field(x, *arrays, bounds=box, fidelity_features=[], robust=False))
+    case = PROBLEMS[problem]
+    if method != "campaign":
+        return score(case, single_mesh(case, int(method.removesuffix(" runs")), seed))
+    campaign = run_campaign(case, seed)
+    return score(case, campaign.model) | {"runs": len(campaign.runs)}
 
 
 def report(records: list[Record], rivals: list[str]) -> None:

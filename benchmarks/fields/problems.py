@@ -1,4 +1,4 @@
-"""Four solvers of fields, each on points of its own, with inputs a and b in [0, 1]."""
+"""Solvers of fields, each on points of its own, with inputs a and b in [0, 1]."""
 
 from collections.abc import Callable
 from functools import cache
@@ -6,20 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_banded
+from scipy.sparse.linalg import splu
 from scipy.spatial import Delaunay
-from skfem import Basis, ElementTriP1, LinearForm, MeshTri, condense, solve
-from skfem.models import laplace
+from scipy.special import j0, j1, jn_zeros
+from skfem import Basis, ElementTriP1, FacetBasis, LinearForm, MeshTri, condense, solve
+from skfem.models import laplace, mass
 
+from benchmarks.fields.shock_tube import tube, tube_exact
 from gpy_mufi import Field
 
 
 class FieldProblem(NamedTuple):
-    """`exact` takes `k x dim` points. A run on N cells costs N^exponent."""
+    """`solve` takes a count of cells for each fidelity, and `exact` takes `k x dim` points.
 
-    solve: Callable[[float, float, int], Field]
+    A run costs the product of each count to the power of its exponent.
+    """
+
+    solve: Callable[..., Field]
     exact: Callable[[float, float, np.ndarray], np.ndarray]
-    cells: tuple[int, int]
-    exponent: float
+    cells: dict[str, tuple[int, int]]
+    exponents: tuple[float, ...]
     budget: float
 
 
@@ -89,10 +95,52 @@ def front_exact(a: float, b: float, points: np.ndarray) -> np.ndarray:
     return _wave(a, b, points[:, 0], 0.4)
 
 
+def _bar(a: float, b: float) -> tuple[float, float]:
+    """The Biot number and the Fourier number per second of a steel bar of radius 25 mm in oil."""
+    transfer, conductivity = 600 + 700 * a, 24 + 12 * b
+    return transfer * 0.025 / conductivity, conductivity / 3.6e6 / 0.025**2
+
+
+@cache
+def _disc(segments: int) -> MeshTri:
+    rings, points = max(2, round(segments / (2 * np.pi))), [np.zeros(1)]
+    for ring in range(1, rings + 1):
+        count = round(segments * ring / rings)
+        points.append(ring / rings * np.exp(2j * np.pi * (np.arange(count) + ring / 2) / count))
+    nodes = np.concatenate(points).view(float).reshape(-1, 2)
+    return MeshTri(nodes.T.copy(), Delaunay(nodes).simplices.T.copy())
+
+
+def quench(a: float, b: float, segments: int, steps: int) -> Field:
+    """The core of a bar that is quenched from 850 C for 120 s, with linear elements and implicit Euler steps."""
+    (biot, rate), mesh = _bar(a, b), _disc(segments)
+    basis, rim = Basis(mesh, ElementTriP1()), FacetBasis(mesh, ElementTriP1())
+    capacity = mass.assemble(basis) * steps / (120 * rate)
+    step = splu((capacity + laplace.assemble(basis) + biot * mass.assemble(rim)).tocsc())
+    excess = [np.full(basis.N, 800.0)]
+    for _ in range(steps):
+        excess.append(step.solve(capacity @ excess[-1]))
+    return Field(50 + np.array(excess)[:, 0], np.linspace(0, 120, steps + 1))
+
+
+def quench_exact(a: float, b: float, points: np.ndarray) -> np.ndarray:
+    """A series over the roots of `z J1(z) = biot J0(z)`, found by bisection. It needs no terms at time 0."""
+    biot, rate = _bar(a, b)
+    low, high = np.r_[0, jn_zeros(1, 59)], jn_zeros(0, 60)
+    for _ in range(50):
+        z = (low + high) / 2
+        below = z * j1(z) / j0(z) < biot
+        low, high = np.where(below, z, low), np.where(below, high, z)
+    weights = 2 * j1(z) / (z * (j0(z) ** 2 + j1(z) ** 2))
+    return np.where(points[:, 0] < 0.2, 850, 50 + 800 * np.exp(-rate * points * z**2) @ weights)
+
+
 # Each budget buys about ten runs on the finest mesh.
 PROBLEMS = {
-    "profile": FieldProblem(fin, fin_exact, (8, 24), 2.0, 6_000),
-    "history": FieldProblem(ringing, ringing_exact, (12, 48), 1.0, 700),
-    "sheet": FieldProblem(sheet, sheet_exact, (6, 18), 2.0, 3_500),
-    "front": FieldProblem(front, front_exact, (30, 90), 2.0, 80_000),
+    "profile": FieldProblem(fin, fin_exact, {"h": (8, 24)}, (2.0,), 6_000),
+    "history": FieldProblem(ringing, ringing_exact, {"h": (12, 48)}, (1.0,), 700),
+    "sheet": FieldProblem(sheet, sheet_exact, {"h": (6, 18)}, (2.0,), 3_500),
+    "front": FieldProblem(front, front_exact, {"h": (30, 90)}, (2.0,), 80_000),
+    "quench": FieldProblem(quench, quench_exact, {"h": (16, 48), "dt": (8, 48)}, (2.0, 1.0), 1_100_000),
+    "tube": FieldProblem(tube, tube_exact, {"h": (50, 200)}, (2.0,), 400_000),
 }
