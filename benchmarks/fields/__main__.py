@@ -18,7 +18,7 @@ from gpy_mufi import Campaign, PowerLawCost, fit_field, fit_surrogate, initial_d
 from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.spaces.sampling import sobol
 
-_SINGLE_MESH_RUNS = (6, 10, 16)  # the best of these counts for each problem
+_SINGLE_MESH_RUNS = (6, 10, 16, 25)  # the best of these counts for each problem
 _NASA = {"nasa_bump_cp.csv": ("cp", 0.05, 1.45), "nasa_flatplate_cf.csv": ("cf", 0.02, 1.95)}
 
 

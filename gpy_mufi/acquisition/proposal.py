@@ -17,7 +17,7 @@ from gpy_mufi.acquisition.meshing import Meshes
 from gpy_mufi.acquisition.search import CandidateSearch, RowFunction
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.domain import Domain, Levels
-from gpy_mufi.models.outputs import AnyModel
+from gpy_mufi.models.outputs import AnyModel, output_models
 
 
 class NothingToProposeError(ValueError):
@@ -110,7 +110,7 @@ def propose(
         for index in range(q):
             criterion.set_X_pending(torch.cat([pending, chosen]))
             known = torch.cat([runs, pending, chosen])
-            excluded = torch.cat([known, avoid]) if first.deterministic else avoid
+            excluded = torch.cat([known, avoid]) if output_models(model)[0].deterministic else avoid
             choice = _RunChoice(domain, criterion, cost, meshes, budget, allowed, success)
             best = choice.best_run(known, excluded, seed + index)
             if best is None:

@@ -6,7 +6,6 @@ from functools import cached_property
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from gpy_mufi.acquisition import imspe
 from gpy_mufi.acquisition.answer import Answer
@@ -16,8 +15,8 @@ from gpy_mufi.campaign import direction, validation_runs
 from gpy_mufi.campaign.ledger import Cache, Ledger, Run
 from gpy_mufi.campaign.training_sets import TrainingSet, invalid_run_diagnostics, training_set
 from gpy_mufi.diagnostics import Diagnostic
-from gpy_mufi.fields.fitting import fit_components
-from gpy_mufi.fields.model import FieldModel
+from gpy_mufi.fields.fitting import fit_runs
+from gpy_mufi.fields.model import FieldModel, FieldState
 from gpy_mufi.inference.structure import FitState
 from gpy_mufi.models.outputs import MultiOutputModel, OutputModel, combine
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
@@ -88,7 +87,7 @@ class Fits:
         names = [name for name in self._sets if name not in self.obstacles]
         return self._cache.get("models", self._key, lambda: {name: self._fit(name) for name in names})
 
-    def _unfitted(self, name: str, runs: list[Run], y: Tensor | list[float]) -> Surrogate:
+    def _unfitted(self, name: str, runs: list[Run], y: list[float]) -> Surrogate:
         ledger, space, settings = self.ledger, self.ledger.space, self.ledger.settings
         options = FitOptions(
             bounds=space.bounds,
@@ -121,8 +120,8 @@ class Fits:
             model.validation_factor = validation_runs.variance_factor(model, self.ledger)
             model.inflation *= model.validation_factor
             return model
-        groups = [FitState.from_json(group) for group in state["groups"]] if state else []
-        return fit_components(*found.field, lambda y: self._unfitted(name, found.runs, y), groups)
+        template = self._unfitted(name, found.runs, [0.0] * len(found.runs))
+        return fit_runs(found.field, template, FieldState.from_json(state, self._searches) if state else None)
 
     @property
     def model(self) -> OutputModel | MultiOutputModel:

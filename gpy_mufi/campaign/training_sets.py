@@ -3,11 +3,9 @@
 from collections import Counter
 from typing import NamedTuple
 
-from torch import Tensor
-
 from gpy_mufi.campaign.ledger import Ledger, Run, count_distinct
 from gpy_mufi.diagnostics import Diagnostic
-from gpy_mufi.fields.interpolation import on_common_points, typical_mesh
+from gpy_mufi.fields.interpolation import FieldRuns, on_common_points, typical_mesh
 from gpy_mufi.simulators.field import Field
 from gpy_mufi.simulators.results import kind_of
 from gpy_mufi.tables.layout import list_rows
@@ -20,14 +18,14 @@ class TrainingSet(NamedTuple):
         name: The output.
         runs: The runs that it can use.
         left_out: By id, why it cannot use each of the other valid runs.
-        field: For a field, its `n x k` values and the common points.
+        field: For a field, its values at the common points.
         obstacle: Why there is no model, or None.
     """
 
     name: str
     runs: list[Run]
     left_out: dict[int, str]
-    field: tuple[Tensor, Tensor | None] | None = None
+    field: FieldRuns | None = None
     obstacle: str | None = None
 
     @property
@@ -68,7 +66,7 @@ def training_set(ledger: Ledger, name: str) -> TrainingSet:
 
 def _on_common_points(
     name: str, runs: list[Run], left_out: dict[int, str]
-) -> tuple[tuple[Tensor, Tensor | None] | None, dict[int, str]]:
+) -> tuple[FieldRuns | None, dict[int, str]]:
     """The field of the runs that agree in kind and region, and why the others do not. Lost ones join `left_out`."""
     kinds = {}
     for run in runs:
@@ -87,9 +85,8 @@ def _on_common_points(
     meshes = None if fields[0].coordinates is None else [field.coordinates for field in fields]
     by_row: dict[int, str] = {}
     names, at = [f"run {run.id}" for run in runs], typical_mesh(meshes) if meshes else None
-    Y, points = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
-    Y = Y[[row not in by_row for row in range(len(runs))]] if by_row else Y
-    return (Y, points), problems | {runs[row].id: reason for row, reason in by_row.items()}
+    field = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
+    return field, problems | {runs[row].id: reason for row, reason in by_row.items()}
 
 
 def invalid_run_diagnostics(ledger: Ledger) -> list[Diagnostic]:

@@ -1,34 +1,22 @@
-"""Fitting the model of a field: principal components of the runs, and a `Surrogate` for each group of them."""
+"""Fitting the model of a field to its runs: at the common points, or as aligned curves where that does better."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from gpy_mufi.checks import check_row_order
-from gpy_mufi.fields.interpolation import on_common_points
-from gpy_mufi.fields.model import AVERAGING_POINTS, RELATIVE_ROUNDING, FieldModel
-from gpy_mufi.inference.structure import FitState
+from gpy_mufi.fields import alignment
+from gpy_mufi.fields.components import fit_components
+from gpy_mufi.fields.interpolation import FieldRuns, on_common_points
+from gpy_mufi.fields.model import FieldModel, FieldState
+from gpy_mufi.inference.search import WARM_GROWTH
 from gpy_mufi.models.arrays import Array, Data
 from gpy_mufi.models.diagnostics import REMEDIES, ConvergenceWarning
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
 
-_SINGLE_COMPONENTS = 3  # the leading components each form a group of their own
-_GROUP_GROWTH = 1.6  # each later group ends at this multiple of where it starts
-_MAX_GROUPS = 8  # each costs a fit
-_NEGLIGIBLE = 0.2  # the remaining components form the last group once they are below this fraction of the error
-# In a grid study, which has no inputs:
-_VARIANCE_FLOOR = 0.1  # this fraction of the median point's variance is added, as a few grids can agree by chance
-_POOLED_VARIANCE = 0.25  # one series' variance allows for an order that fits by chance. That of many points does not
-
-
-class _Groups(NamedTuple):
-    models: list[Surrogate]
-    edges: list[int]  # where each group starts among the components, and where the last one ends
-    variance_ratios: list[Tensor]
+_PLAIN_OPTIMISM = 1.5  # at a front, the error of a model that is not aligned is so much larger than its estimate
 
 
 def fit_field(
@@ -70,116 +58,46 @@ def fit_field(
     if refused := options.keys() & {"train_Yvar", "log_outputs", "outcome_transform"}:
         raise ValueError(f"A field takes no {refused.pop()}. Transform its values yourself, or use learn_noise.")
     check_row_order({"train_X": train_X, "values": values})
-    fit_options = FitOptions(**options)
     first_column: Any = next(iter(train_X.values())) if isinstance(train_X, Mapping) else train_X
-    X = fit_options.model(train_X, np.zeros(len(first_column))).train_rows  # so that bad columns are refused first
-    Y, points = on_common_points(values, coordinates, at, [f"row {i}" for i in range(len(X))], X.device)
-    earlier = [] if warm_start is None else warm_start.fit_states()
-    model = fit_components(Y, points, lambda y: fit_options.model(train_X, y), earlier)
+    template = FitOptions(**options).model(train_X, np.zeros(len(first_column)))  # which refuses bad columns first
+    X = template.train_rows
+    runs = on_common_points(values, coordinates, at, [f"row {i}" for i in range(len(X))], X.device)
+    model = fit_runs(runs, template, None if warm_start is None else warm_start.fit_state())
     for diagnostic in model.diagnostics:
         ConvergenceWarning.issue(diagnostic, REMEDIES, stacklevel=2)
     return model
 
 
 @torch.no_grad()
-def fit_components(
-    Y: Tensor, points: Tensor | None, build: Callable[[Tensor], Surrogate], earlier: Sequence[FitState | None] = ()
-) -> FieldModel:
-    """Fit a field. Whenever a group finds a new outlier, the components are computed again without it.
+def fit_runs(runs: FieldRuns, template: Surrogate, earlier: FieldState | None = None) -> FieldModel:
+    """Fit a field. Where aligning it looks promising, both models are fitted, and the lower estimated error decides.
 
     Args:
-        Y: The `n x k` values of the runs at the common points.
-        points: Those points, if the runs have coordinates.
-        build: Makes an unfitted model from one number for each run.
-        earlier: Where each group's last fit ended.
+        runs: The fields.
+        template: An unfitted model with the runs' rows and the options. Each group of components gets a copy.
+        earlier: Where the last fit ended. While that is warm, its choice of alignment stands.
     """
-    outliers: list[int] = []
-    while True:
-        kept = torch.ones(len(Y), dtype=torch.bool, device=Y.device)
-        kept[outliers] = False
-        centre, scores, patterns = _principal_components(Y, kept)
-        groups = _fit_groups(scores, patterns, build, outliers, earlier)
-        if groups.models[-1].outliers == outliers:
-            break
-        outliers = groups.models[-1].outliers
-    arrays = {
-        "points": points,
-        "centre": centre,
-        "scores": scores,
-        "patterns": patterns,
-        "shapes": torch.stack(groups.variance_ratios),
-        "edges": torch.tensor(groups.edges),
-    }
-    return FieldModel(groups.models, arrays).eval()
+    searched = earlier.groups[0].searched if earlier and earlier.groups[0] else 0
+    settled = earlier.aligned if earlier and searched <= len(runs.values) < WARM_GROWTH * searched else None
+    curves = None if settled is False else alignment.to_curves(runs)
+    if curves and settled:
+        return _fit(runs, curves, template, earlier)
+    plain = _fit(runs, None, template, earlier)
+    if not curves or not alignment.is_promising(curves, runs, template.domain.d + template.domain.m):
+        return plain
+    aligned = _fit(runs, curves, template, earlier)
+    return aligned if aligned.rmse < _PLAIN_OPTIMISM * plain.rmse else plain
 
 
-def _principal_components(Y: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean field, `n x r` scores and `r x k` patterns of the `kept` runs. The other runs get scores of 0."""
-    centred = Y[kept]
-    centre = centred.mean(0)
-    centred -= centre
-    unit = centred.abs().max().clamp_min(1e-300)
-    centred /= unit
-    eigenvalues, eigenvectors = (part.flip(-1) for part in torch.linalg.eigh(centred @ centred.T))
-    singular_values = eigenvalues.clamp_min(0).sqrt()
-    rank = max(1, int((singular_values > RELATIVE_ROUNDING * singular_values[0]).sum()))
-    sizes = singular_values[:rank].clamp_min(1e-150) / math.sqrt(Y.shape[1])
-    directions = eigenvectors[:, :rank]
-    # An eigenvector's sign is arbitrary. Fixing it makes the fit independent of the order of the runs.
-    directions = directions * directions.gather(0, directions.abs().argmax(0, keepdim=True)).sign()
-    scores = Y.new_zeros(len(Y), rank)
-    scores[kept] = directions * sizes * unit * (eigenvalues[0] > 0)
-    return centre, scores, (directions / sizes).T @ centred
-
-
-def _fit_groups(
-    scores: Tensor,
-    patterns: Tensor,
-    build: Callable[[Tensor], Surrogate],
-    outliers: list[int],
-    earlier: Sequence[FitState | None],
-) -> _Groups:
-    """Fit the groups of components in turn, and stop early at one that finds a new outlier."""
-    groups, squared_error, rank = _Groups([], [0], []), 0.0, scores.shape[1]
-    while groups.edges[-1] < rank:
-        index, start = len(groups.models), groups.edges[-1]
-        remaining = float(scores[:, start:].square().mean(0).sum())
-        if remaining < _NEGLIGIBLE**2 * squared_error or index + 1 == _MAX_GROUPS:
-            stop = rank
-        elif index < _SINGLE_COMPONENTS:
-            stop = start + 1
-        else:
-            stop = min(rank, math.ceil(_GROUP_GROWTH * start))
-        model = build(scores[:, start:stop].sum(1))
-        if not model.domain.d:
-            stop = rank
-            model = build(_typical_series(scores, patterns))
-        model.screens = stop - start == 1 or not model.domain.d
-        model.refit(earlier[index] if index < len(earlier) else None, outliers)
-        groups.models.append(model)
-        if model.outliers != outliers:
-            break
-        ratios = _variance_ratios(model, scores[:, start:stop], patterns[start:stop])
-        groups.edges.append(stop)
-        groups.variance_ratios.append(ratios)
-        std = model.predict(model.domain.sample(AVERAGING_POINTS)).std
-        squared_error += float(std.square().mean() * ratios.mean())
-    return groups
-
-
-def _typical_series(scores: Tensor, patterns: Tensor) -> Tensor:
-    """For a grid study: the way in which most points converge, whatever the sizes of their errors."""
-    series = scores @ patterns
-    sizes = series.norm(dim=0)
-    series /= (sizes + sizes.median()).clamp_min(1e-300)
-    return torch.linalg.eigh(series @ series.T).eigenvectors[:, -1] * scores.norm()
-
-
-def _variance_ratios(model: Surrogate, scores: Tensor, patterns: Tensor) -> Tensor:
-    """Each point's variance over the model's: the ratio of their generalised residual sums of squares."""
-    posterior = model.process().posterior
-    own_squares = posterior.kriging.residual.square().sum(1, keepdim=True).clamp_min(1e-300)
-    contrasts = posterior.kriging.contrasts(scores[model.kept_rows()] / model.output_scale) / own_squares.sqrt()
-    quadratic_form = torch.tensordot(posterior.weights, contrasts.mT @ contrasts, 1)
-    ratios = ((quadratic_form @ patterns) * patterns).sum(0).clamp_min(0)
-    return ratios if model.domain.d else _POOLED_VARIANCE * (ratios + _VARIANCE_FLOOR * ratios.median())
+def _fit(
+    runs: FieldRuns, curves: alignment.Curves | None, template: Surrogate, earlier: FieldState | None
+) -> FieldModel:
+    states = earlier.groups if earlier and earlier.aligned == bool(curves) else ()
+    if curves:
+        groups, arrays = fit_components(curves.values, template, states)
+        arrays["position_scale"] = curves.values.new_tensor(curves.position_scale)
+    else:
+        groups, arrays = fit_components(runs.values, template, states, runs.errors)
+    model = FieldModel(groups, arrays | {"points": runs.points}, runs.axes).eval()
+    model.count_local_errors(runs.errors)
+    return model

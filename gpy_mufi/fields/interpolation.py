@@ -1,26 +1,28 @@
 """Interpolating each run's field from its own mesh onto common points.
 
 That adds an error of its own, which would pass for the solver's if it were of the same order. So the interpolation is
-of fourth order or more: a cubic spline on a line, and elsewhere a local polyharmonic spline with a polynomial.
+of fourth order or more: a spline on a line, and elsewhere a local polyharmonic spline with a polynomial. Its error is
+estimated at each point by the difference from a second interpolant, as in an embedded Runge-Kutta pair.
 """
 
 import hashlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 from torch import Tensor
 
 from gpy_mufi.models.arrays import Data, as_float64, as_numpy, column_names_of, select_columns
 
-Interpolator = Callable[[np.ndarray], np.ndarray]
+Interpolator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives the values, and their estimated errors
 
 MAX_VALUES = 250_000_000  # runs times common points: 2 GB, of which a fit holds three copies
+_SPLINE_DEGREES = (3, 5, 7)  # the last only estimates the error of the one before
 _DEGREE = 4  # of the polynomial, where there are enough neighbours for it
 _NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as such stencils need to be stable
 _RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
@@ -30,6 +32,24 @@ _MAX_COMPARED = 24  # runs, and points of each, that decide which mesh gives the
 _CHUNK = 4096  # stencils solved at once
 
 
+class FieldRuns(NamedTuple):
+    """The fields of `n` runs at `k` common points.
+
+    Attributes:
+        values: `n x k`.
+        points: `k x dim`, or None if the runs have no coordinates.
+        errors: The estimated errors of the interpolation, `n x k`, or None if there was none.
+        originals: Each run's own points and values, if it has coordinates.
+        axes: The names of the coordinates, if they are known.
+    """
+
+    values: Tensor
+    points: Tensor | None = None
+    errors: Tensor | None = None
+    originals: Sequence[tuple[np.ndarray, np.ndarray]] = ()
+    axes: Sequence[str] = ()
+
+
 def on_common_points(
     values: Any,
     coordinates: Any,
@@ -37,10 +57,10 @@ def on_common_points(
     runs: Sequence[str],
     device: torch.device | None = None,
     problems: dict[int, str] | None = None,
-) -> tuple[Tensor, Tensor | None]:
-    """The `n x k` values of the named runs at the common points, and those points. The rest is as for `fit_field`.
+) -> FieldRuns:
+    """The named runs at the common points. The other arguments are as for `fit_field`.
 
-    A run that cannot be interpolated is an error. Given `problems`, the reason is put there by row, and the row is NaN.
+    A run that cannot be interpolated is an error. Given `problems`, the reason is put there by row, and it is left out.
     """
     if not hasattr(values, "__len__") or len(values) != len(runs):
         raise ValueError(f"values must hold one array for each of the {len(runs)} runs.")
@@ -52,7 +72,8 @@ def on_common_points(
         if len({np.shape(run) for run in values}) > 1 or np.ndim(values[0]) != 1:
             raise ValueError("Without coordinates all runs share their points, so values must be n x k.")
         _check_size(len(runs), len(values[0]))
-        return as_float64("values", values if isinstance(values, Tensor) else np.asarray(values), device).detach(), None
+        shared = values if isinstance(values, Tensor) else np.asarray(values)
+        return FieldRuns(as_float64("values", shared, device).detach())
     if len(coordinates) != len(runs) or not np.ndim(coordinates[0]):
         raise ValueError(
             f"coordinates must hold one array for each of the {len(runs)} runs, even if they are the same."
@@ -66,19 +87,33 @@ def on_common_points(
     for i, mesh in enumerate(coordinates):
         digest = hashlib.sha1(_checked_points(f"The coordinates of {runs[i]}", mesh).tobytes()).digest()
         runs_by_mesh.setdefault(digest, []).append(i)
-    Y = np.full((len(runs), len(points)), np.nan)
+    Y, errors = np.zeros((2, len(runs), len(points)))  # rows that are never written take no memory
+    originals = {}
     for rows in runs_by_mesh.values():
-        interpolate = None
+        mesh, interpolate = _checked_points("coordinates", coordinates[rows[0]]), None
         for i in rows:
             try:
-                interpolate = interpolate or interpolator(_checked_points("coordinates", coordinates[i]), points)
-                Y[i] = interpolate(as_numpy("values", values[i]).ravel())
-            except ValueError as error:
-                message = f"The field of {runs[i]} cannot be used: {str(error).rstrip('.')}."
+                interpolate, own = interpolate or interpolator(mesh, points), as_numpy("values", values[i]).ravel()
+                Y[i], error = interpolate(own)
+            except ValueError as reason:
+                message = f"The field of {runs[i]} cannot be used: {str(reason).rstrip('.')}."
                 if problems is None:
                     raise ValueError(message) from None
                 problems[i] = message
-    return torch.from_numpy(Y).to(device), torch.from_numpy(points).to(device)
+                continue
+            originals[i] = mesh, own
+            if error.any():
+                errors[i] = error
+    usable = sorted(originals)
+    if len(usable) < len(runs):
+        Y, errors = Y[usable], errors[usable]
+    return FieldRuns(
+        torch.from_numpy(Y).to(device),
+        torch.from_numpy(points).to(device),
+        torch.from_numpy(errors).to(device) if errors.any() else None,
+        [originals[i] for i in usable],
+        [str(axis) for axis in axes],
+    )
 
 
 def typical_mesh(meshes: Sequence[np.ndarray]) -> np.ndarray:
@@ -130,15 +165,15 @@ def _check_size(runs: int, points: int) -> None:
 
 
 def interpolator(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
-    """The map from values at a mesh's `k x dim` points to values at the targets. It serves all runs on that mesh."""
+    """The map from values at a mesh's `k x dim` points to values at the targets, for all runs on that mesh."""
     if mesh.shape[1] != targets.shape[1]:
         raise ValueError(f"its points are in {mesh.shape[1]}-D, and the common ones in {targets.shape[1]}-D")
     interpolate = None if np.array_equal(mesh, targets) else _merging_duplicates(mesh, targets)
 
-    def checked(values: np.ndarray) -> np.ndarray:
+    def checked(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if len(values) != len(mesh):
             raise ValueError(f"it has {len(values)} values at {len(mesh)} points")
-        return values if interpolate is None else interpolate(values)
+        return (values, np.zeros_like(values)) if interpolate is None else interpolate(values)
 
     return checked
 
@@ -149,7 +184,7 @@ def _merging_duplicates(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
         raise ValueError("it has too few distinct points to interpolate between")
     interpolate = _along_a_line(points[:, 0], targets[:, 0]) if points.shape[1] == 1 else _scattered(points, targets)
 
-    def merged(values: np.ndarray) -> np.ndarray:
+    def merged(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         conflicts = np.abs(values[first][inverse.ravel()] - values) > _SAME_VALUE * np.ptp(values)
         if conflicts.any():
             raise ValueError(
@@ -180,7 +215,16 @@ def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:
     low = points[0] - _MAX_EXTRAPOLATION * gaps[:2].max()
     high = points[-1] + _MAX_EXTRAPOLATION * gaps[-2:].max()
     _refuse_outside(targets, (targets < low) | (targets > high))
-    return lambda values: CubicSpline(points, values)(targets)
+    degrees = sorted({min(degree, len(points) - 1) for degree in _SPLINE_DEGREES})
+    degrees += [1] * (len(degrees) == 1)  # too few points for a higher degree
+
+    def interpolate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The spline that the next one changes least. At a jump or a kink, a higher degree only rings more."""
+        splines = [make_interp_spline(points, values, degree)(targets) for degree in degrees]
+        pairs = [(spline, spline - other) for spline, other in itertools.pairwise(splines)]
+        return min(pairs, key=lambda pair: np.abs(pair[1]).max())
+
+    return interpolate
 
 
 def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:
@@ -189,7 +233,7 @@ def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:
     unit = np.where(extent > 1e-12 * extent.max(), extent, extent.max())  # the axes may be in different units
     scaled = points / unit
     distances, neighbours = KDTree(scaled).query(targets / unit, min(_NEIGHBOURS[points.shape[1]], len(points)))
-    weights, outside = np.empty(neighbours.shape), np.empty(len(targets), dtype=bool)
+    weights, outside = np.empty((*neighbours.shape, 2)), np.empty(len(targets), dtype=bool)
     for start in range(0, len(targets), _CHUNK):
         rows = slice(start, start + _CHUNK)
         offsets = torch.from_numpy(scaled[neighbours[rows]] - targets[rows, None] / unit)
@@ -197,11 +241,14 @@ def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:
         outside[rows] = distances[rows, 0] > _MAX_EXTRAPOLATION * width.numpy() / 2
         weights[rows] = _stencil_weights(offsets / width[:, None, None]).numpy()
     _refuse_outside(targets, outside)
-    return lambda values: np.einsum("ij,ij->i", weights, values[neighbours])
+    return lambda values: tuple((values[neighbours][:, None] @ weights)[:, 0].T)
 
 
 def _stencil_weights(offsets: Tensor) -> Tensor:
-    """The `c x k` weights that interpolate at the origin, from `c x k x dim` neighbours around it."""
+    """The `c x k x 2` weights of the value at the origin and of its error, from `c x k x dim` neighbours around it.
+
+    The error is the change that leaving out the second nearest would make (Rippa, 1999). So it is 0 at the nearest.
+    """
     count, size, dimension = offsets.shape
     degree = _DEGREE
     while degree > 1 and 2 * math.comb(dimension + degree, degree) > size:
@@ -218,7 +265,9 @@ def _stencil_weights(offsets: Tensor) -> Tensor:
     system[:, :size, size:] = monomials
     system[:, size:, :size] = monomials.mT
     system.diagonal(dim1=1, dim2=2)[:, size + 1 :] = -_RIDGE
-    at_origin = offsets.new_zeros(count, size + len(exponents))
-    at_origin[:, :size] = sign * offsets.norm(dim=-1) ** power
-    at_origin[:, size] = 1.0
-    return torch.linalg.solve(system, at_origin)[:, :size]
+    sides = offsets.new_zeros(count, size + len(exponents), 2)
+    sides[:, :size, 0] = sign * offsets.norm(dim=-1) ** power
+    sides[:, size, 0] = sides[:, 1, 1] = 1.0
+    weights = torch.linalg.solve(system, sides)[:, :size]
+    weights[..., 1] *= (weights[:, 1, :1] / weights[:, 1, 1:]).nan_to_num(0.0, 0.0, 0.0)
+    return weights

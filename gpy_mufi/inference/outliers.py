@@ -48,7 +48,7 @@ _OUTLIER_SCALE = 0.03  # relative to the outputs' spread: the density of residua
 _LOG_OUTLIER_RANGE = math.log(1e4)  # the range of sizes over which that density is normalised
 
 # Corroboration.
-_MAX_FEATURE = 10.0  # times the outputs' spread: the intervals do not allow for a lone outlier beyond this
+MAX_FEATURE = 10.0  # times the outputs' spread: the intervals do not allow for a lone outlier beyond this
 _NEAR_LOG_SIZES = 0.25  # in the logarithm of the fidelities: what `NEAR_INPUTS` is where there are no inputs
 _AGREEMENT = 0.5  # two residuals of one sign agree if the smaller is at least this share of the larger
 
@@ -99,26 +99,23 @@ class RobustFit:
         if not screened.outlier_mask.any():
             return self.runs.y[:0]
         residuals, _ = self._deleted_residuals(screened, screened.outlier_mask)
-        return residuals * (residuals.abs() < _MAX_FEATURE)
-
-    def _standardised(self, rows: Tensor, offset: Tensor, scale: Tensor) -> Runs:
-        return self.runs._replace(y=(self.runs.y - offset) / scale, noise=self.runs.noise / scale**2).select(rows)
+        return residuals * (residuals.abs() < MAX_FEATURE)
 
     def _full_fit(self, outlier_mask: Tensor, earlier: FitState | None) -> ScreenedFit:
         offset, scale = standardisation(self.runs.y[~outlier_mask])
-        state, fit = self.search(self._standardised(~outlier_mask, offset, scale), earlier)
+        state, fit = self.search(self.runs.select(~outlier_mask).standardised(offset, scale), earlier)
         return ScreenedFit(state, fit, outlier_mask, offset, scale)
 
     def _trial_fit(self, outlier_mask: Tensor, start: ScreenedFit) -> ScreenedFit:
         """A quick fit without these runs, which keeps the structure of `start` and begins at its mode."""
         offset, scale = standardisation(self.runs.y[~outlier_mask])
-        runs = self._standardised(~outlier_mask, offset, scale)
+        runs = self.runs.select(~outlier_mask).standardised(offset, scale)
         fit = self.search.optimise(start.fit.structure, runs, start.fit.modes.theta[:1], _TRIAL_STEPS)
         return ScreenedFit(start.state, fit, outlier_mask, offset, scale)
 
     def _deleted_residuals(self, screened: ScreenedFit, rows: Tensor) -> tuple[Tensor, Tensor]:
         """Residuals of runs that a fit has left out: in its units, and as multiples of the threshold for a suspect."""
-        runs, d = self._standardised(rows, screened.offset, screened.scale), self.search.spec.d
+        runs, d = self.runs.select(rows).standardised(screened.offset, screened.scale), self.search.spec.d
         posterior = screened.fit.predictive()
         mean, variance = Process(posterior, None, ExpectedNoise(runs.y.new_zeros(()))).moments(runs.z)
         std = (variance + posterior.nugget + runs.noise).sqrt()

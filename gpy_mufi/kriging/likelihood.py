@@ -38,6 +38,8 @@ class RestrictedLikelihood:
     With `P` the precision, `α = P y` and `K_i` the derivative of the covariance, the gradient is
     `½ (tr P K_i − αᵀ K_i α)`. The curvature is the average information `½ (K_i α)ᵀ P (K_j α)` of Gilmour, Thompson
     and Cullis (1995), which costs only O(n²) more.
+
+    With pooled outputs `Y`, the product `Y Yᵀ` takes the place of `y yᵀ`. The curvature is that of their sum, rescaled.
     """
 
     def __init__(self, covariance: Covariance, runs: Runs) -> None:
@@ -53,7 +55,8 @@ class RestrictedLikelihood:
         nugget, noise = values["nugget"], runs.noise / values["variance"]
         kriging, singular, derivatives = self._factorise(values, nugget + noise)
 
-        sum_of_squares = kriging.residual.square().sum(1)
+        residuals = kriging.residual if runs.pooled is None else kriging.contrasts(runs.pooled)
+        sum_of_squares = residuals.square().sum((1, 2))[:, None]
         if profile and not self.noisy:
             theta = theta.clone()
             theta[:, layout["variance"]] = (sum_of_squares / self.degrees_of_freedom).clamp_min(_MIN_VARIANCE).log()
@@ -63,8 +66,8 @@ class RestrictedLikelihood:
         loss = 0.5 * (deviance.squeeze(-1) + kriging.log_determinant())
 
         # The gradient is ½ Σ weights ∘ K_i. For the variance and the nugget, that needs only the diagonal.
-        alpha = kriging.back_substitute(kriging.residual).squeeze(-1) / variance.sqrt()
-        weights = kriging.precision().baddbmm_(alpha[..., None], alpha[:, None], alpha=-1)
+        alphas = kriging.back_substitute(residuals) / variance.sqrt()[..., None]
+        alpha, weights = alphas.sum(-1), kriging.precision().baddbmm_(alphas, alphas.mT, alpha=-1)
         diagonal = weights.diagonal(dim1=1, dim2=2)
         traces, products = self._contract(derivatives, weights, alpha if with_curvature else None)
         traces[:, layout["variance"]] = self.degrees_of_freedom - chi_square - (diagonal * noise).sum(-1, keepdim=True)
@@ -76,6 +79,9 @@ class RestrictedLikelihood:
             products[:, layout["nugget"]] = (nugget * alpha)[:, None]
             whitened = kriging.contrasts(products.mT)
             curvature = 0.5 * whitened.mT @ whitened
+
+        if runs.pooled is not None and with_curvature:
+            curvature *= (sum_of_squares / kriging.residual.square().sum(1).clamp_min(1e-300))[..., None]
 
         failed = singular | ~(loss + gradient.sum(-1) + curvature.sum((1, 2))).isfinite()
         if failed.any():

@@ -13,16 +13,27 @@ _MIN_THINNING = 1.2  # reducing the runs by less than this factor saves too litt
 
 
 class Runs(NamedTuple):
-    """`n` scaled rows, their outputs, their known noise variances, and the trend's basis there."""
+    """`n` scaled rows, their outputs, their known noise variances, and the trend's basis there.
+
+    If `y` is the sum of `r` independent outputs that differ only in their variances, `pooled` may hold them, `n x r`.
+    They say more about the hyperparameters than their sum does.
+    """
 
     z: Tensor
     y: Tensor
     noise: Tensor
     basis: Tensor
+    pooled: Tensor | None = None
 
     def select(self, rows: Tensor) -> "Runs":
         """The runs at these indices, or under this mask."""
-        return Runs(*(field[rows] for field in self))
+        pooled = None if self.pooled is None else self.pooled[rows]
+        return Runs(self.z[rows], self.y[rows], self.noise[rows], self.basis[rows], pooled)
+
+    def standardised(self, offset: Tensor, scale: Tensor) -> "Runs":
+        """The runs with the outputs `(y − offset) / scale`."""
+        pooled = None if self.pooled is None else self.pooled / scale
+        return self._replace(y=(self.y - offset) / scale, noise=self.noise / scale**2, pooled=pooled)
 
     def thinned(self, size: int) -> "Runs":
         """About `size` runs at even strides. Canonical runs are sorted by fidelity, so all levels keep their share."""

@@ -34,11 +34,12 @@ class UnrefutedFeatures(Term):
         self.outliers, self.radii, self.variances = outliers, radii, variances
         self.parameters = {}
 
+    def bumps(self, z: Tensor) -> Tensor:
+        """The `k` bumps at `... x n` scaled rows. Each is 1 at its outlier."""
+        return (1 - squared_gaps(self.spec, z, self.outliers) / self.radii**2).clamp_min(0).square()
+
     def formula(self, values: Values, pairs: Pairs) -> Tensor:
-        first, second = (
-            (1 - squared_gaps(self.spec, rows.z, self.outliers) / self.radii**2).clamp_min(0).square()
-            for rows in (pairs.first, pairs.second)
-        )
+        first, second = self.bumps(pairs.first.z), self.bumps(pairs.second.z)
         squares = _squared_distances(self.spec, pairs.first.x, pairs.second.x)[..., None]
         correlation = torch.exp(-0.5 * squares / (_FEATURE_LENGTHSCALE * self.radii) ** 2)
         return sum_last((first * self.variances).unsqueeze(-2) * correlation * second.unsqueeze(-3))[None]

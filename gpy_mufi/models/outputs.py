@@ -51,6 +51,11 @@ class OutputModel(Saveable):
         return []
 
     @property
+    def deterministic(self) -> bool:
+        """Whether a run that is repeated is taken to give the same result."""
+        raise NotImplementedError
+
+    @property
     def components(self) -> Sequence[Any]:
         """The scalar Gaussian processes whose variances the criterion lowers."""
         raise NotImplementedError

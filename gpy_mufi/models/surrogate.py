@@ -217,6 +217,13 @@ class Surrogate(KrigingModel):
             covariance.terms.append(UnrefutedFeatures(covariance.spec, *features))
         return covariance
 
+    def outlier_shares(self, z: Tensor) -> Tensor:
+        """At `c` scaled rows, the share of each outlier's squared residual that is in the variance, `c x outliers`."""
+        shares, features = z.new_zeros(len(z), len(self.outliers)), self.process().posterior.covariance.terms[-1]
+        if isinstance(features, UnrefutedFeatures):
+            shares[:, [self.outliers.index(row) for row in self._unrefuted_outliers()]] = features.bumps(z) ** 2
+        return shares
+
     def _posterior_without_features(self) -> Posterior:
         samples, runs = self.hyperparameter_samples(), self.scaled_runs()
         return Posterior(self._fitted_covariance(), samples, runs, self.trend, self._trend_order())
@@ -247,16 +254,19 @@ class Surrogate(KrigingModel):
         self.refit(self.fit_state())
 
     @torch.no_grad()
-    def refit(self, earlier: FitState | None = None, excluded: Sequence[int] = ()) -> None:
+    def refit(
+        self, earlier: FitState | None = None, excluded: Sequence[int] = (), pooled: Tensor | None = None
+    ) -> None:
         """Fit the structure and the hyperparameters to the runs.
 
         Args:
             earlier: The `fit_state` of an earlier fit to most of these runs. By default the fit starts from scratch.
             excluded: Rows that are treated as outliers whatever they hold.
+            pooled: `n x r` outputs whose sum is `train_Y`. The hyperparameters are then fitted to them all.
         """
         self._require_no_batch()
         z, y = self.domain(self.train_rows), self.train_targets
-        runs = Runs(z, y, self._known_noise, self.trend.basis(z, self._trend_order()))
+        runs = Runs(z, y, self._known_noise, self.trend.basis(z, self._trend_order()), pooled)
         rows = runs.canonical_order()
         rows = rows[~torch.isin(rows, rows.new_tensor(excluded))]
         trusted = torch.full_like(y, not (self.robust and self.screens), dtype=torch.bool)

@@ -1,0 +1,97 @@
+"""Aligning a field on a line, so that a front that moves with the inputs stays in one place.
+
+A run's graph is a curve. Its points are spaced evenly in arc length, measured as the distance along the line plus the
+variation of the value. So a front takes the same points in every run, wherever it lies and however far the mesh smears
+it, and its position and its width become numbers to learn. This is the displacement interpolation of optimal
+transport, applied to the field's gradient (Rim and Mandli, 2018).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.interpolate import PchipInterpolator
+from scipy.optimize import isotonic_regression
+from scipy.special import ndtri
+from torch import Tensor
+
+from gpy_mufi.fields.interpolation import FieldRuns
+
+_POINTS_PER_NODE = 2  # of the finest mesh: half of a curve's points follow the line, and half the variation
+_MAX_POINTS = 2048  # of a curve. They gather where the field changes, so this resolves far finer meshes
+_SUBDIVISIONS = 4  # straight segments in which the arc length of a cell is measured
+_POSITION_WEIGHT = 3.0  # a shift changes the value by the gradient, which where it matters is above the mean
+_SHIFTS = 15  # quantiles of the positions' distribution, over which the field is averaged
+
+
+class Curves(NamedTuple):
+    """For each of `n` runs, the `c` positions of its curve times the `position_scale`, and then its `c` values."""
+
+    values: Tensor
+    position_scale: float
+
+
+def to_curves(runs: FieldRuns) -> Curves | None:
+    """The runs as curves, or None unless they lie on a line and vary along it."""
+    if runs.points is None or runs.points.shape[1] != 1:
+        return None
+    nodes = max(len(mesh) for mesh, _ in runs.originals)
+    ends = np.median([[mesh.min(), mesh.max()] for mesh, _ in runs.originals], 0)
+    low, high = min(ends[0], float(runs.points.min())), max(ends[1], float(runs.points.max()))
+    if nodes < 2 or low == high:
+        return None
+    lengths = np.linspace(0, 2, min(_POINTS_PER_NODE * nodes, _MAX_POINTS))
+    curves = np.array([_curve(mesh[:, 0], values, low, high, lengths) for mesh, values in runs.originals])
+    scale = _POSITION_WEIGHT * float(np.median(np.abs(np.diff(curves[:, 1])).sum(1))) / (high - low)
+    if not scale:
+        return None
+    curves[:, 0] *= scale
+    return Curves(torch.from_numpy(curves).flatten(1).to(runs.values), scale)
+
+
+def _curve(nodes: np.ndarray, values: np.ndarray, low: float, high: float, lengths: np.ndarray) -> np.ndarray:
+    """The positions and values at these arc lengths. The interpolation is monotone, so it adds no variation."""
+    nodes, first = np.unique(nodes, return_index=True)
+    steps = np.linspace(0, len(nodes) - 1, (_SUBDIVISIONS if len(nodes) < _MAX_POINTS else 1) * (len(nodes) - 1) + 1)
+    positions = np.interp(steps, np.arange(len(nodes)), nodes)
+    positions = np.r_[low, positions[(positions > low) & (positions < high)], high]
+    values = PchipInterpolator(nodes, values[first])(positions)
+    variation = np.r_[0, np.abs(np.diff(values)).cumsum()]
+    length = (positions - low) / (high - low)
+    length += variation / variation[-1] if variation[-1] else length
+    return np.array([np.interp(lengths, length, part) for part in (positions, values)])
+
+
+def from_curves(mean: Tensor, variance: Tensor, position_scale: float, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and variance at `k x 1` points, from those of `n` curves.
+
+    The errors of a curve's positions count as one shift, which is how a front is misplaced. A front that is
+    extrapolated past the vertical becomes a jump.
+    """
+    shifts = ndtri((np.arange(_SHIFTS) + 0.5) / _SHIFTS)
+    shifts /= shifts.std()
+    targets, moments = position_scale * points[:, 0].cpu().numpy(), np.empty((2, len(mean), len(points)))
+    means, stds = (part.detach().cpu().unflatten(1, (2, -1)).numpy() for part in (mean, variance.sqrt()))
+    for i, ((positions, values), (position_stds, value_stds)) in enumerate(zip(means, stds, strict=True)):
+        shifted = [isotonic_regression(positions + shift * position_stds).x for shift in shifts]
+        fields = np.array([np.interp(targets, place, values) for place in shifted])
+        moments[:, i] = fields.mean(0), (fields.std(0) + np.interp(targets, shifted[_SHIFTS // 2], value_stds)) ** 2
+    return mean.new_tensor(moments[0]), mean.new_tensor(moments[1])
+
+
+def is_promising(curves: Curves, runs: FieldRuns, columns: int) -> bool:
+    """Whether as many principal components as there are inputs and fidelities leave less of the aligned runs."""
+    assert runs.points is not None
+    if len(runs.values) < columns + 2:  # they would leave nothing of either
+        return False
+    reduced = _truncated(curves.values, columns)
+    aligned, _ = from_curves(reduced, torch.zeros_like(reduced), curves.position_scale, runs.points)
+    return bool((aligned - runs.values).norm() < (_truncated(runs.values, columns) - runs.values).norm())
+
+
+def _truncated(Y: Tensor, rank: int) -> Tensor:
+    centre = Y.mean(0)
+    centred = Y - centre
+    unit = centred / centred.abs().max().clamp_min(1e-300)
+    directions = torch.linalg.eigh(unit @ unit.T).eigenvectors[:, -rank:]
+    return centre + directions @ (directions.T @ centred)

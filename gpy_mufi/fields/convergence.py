@@ -1,0 +1,123 @@
+"""How each point of a field converges, as observed between some of the levels that were run.
+
+The components have one order for all points. A jump or a corner converges more slowly, or not at all. So the fitted
+field is read at up to four levels, where it only interpolates, and each point gets the observed order of a grid study.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpy_mufi.fields.components import RELATIVE_ROUNDING
+
+Mean = Callable[[Tensor], Tensor]  # the `c x k` fitted values at `c` scaled rows
+
+_LEVELS = 4  # three give an order, and the fourth confirms it, since an irregular mesh can make one step large
+_ORDER_SPREAD = 0.75  # the finer steps' order counts as at most this much below the coarser steps'
+_MIN_RATIO = 1.1  # of two levels, for the step between them to mean anything
+_SLOW_ORDERS = (0.9, 0.65)  # between these, an order passes from that of a first-order scheme to that of a jump
+_POOLING = 0.2  # the weight of the field's mean steps in a point's order, so that a point with next to no error has one
+_MIN_ORDER = 0.5  # a contact discontinuity's in a first-order scheme, and Roache's lower limit in a grid study
+_DIVERGING_ORDER = 0.1  # the error would take a thousand times the cells to halve
+_SINGULAR = 10.0  # a diverging point's step is this many times the median point's, and the largest at most as many its
+
+
+class _Steps(NamedTuple):
+    """The `c x k` changes between successive levels of one fidelity, per unit of log t, the finest first."""
+
+    column: int
+    log_levels: list[float]
+    rates: list[Tensor]
+
+    def orders(self, pooling: float = 0.0) -> Tensor:
+        """At each point, the order at which the finest step repeats the next, as far as a third step confirms it.
+
+        Args:
+            pooling: The weight that the mean over the field has, beside that of the point itself.
+        """
+        orders, logs = [], self.log_levels
+        for i, (fine, coarse) in enumerate(itertools.pairwise(self.rates)):
+            product, square = ((rate * coarse).mean(0) for rate in (fine, coarse))
+            ratios = (product + pooling * product.mean()) / (square + pooling * square.mean())
+            orders.append(-2 * ratios.nan_to_num(0.0).clamp(1e-10, 1e10).log() / (logs[i + 2] - logs[i]))
+        return orders[0].maximum(orders[-1] - _ORDER_SPREAD)
+
+
+def _levels(runs: Tensor, d: int) -> Iterator[tuple[int, list[float]]]:
+    """Each fidelity's column and the logarithms of levels across its range, if it has three and none is exact."""
+    for column in range(d, runs.shape[1]):
+        logs = runs[:, column].unique().log()
+        if not logs.isfinite().all():
+            continue
+        wanted = logs[0] + (logs[-1] - logs[0]) * torch.linspace(0, 1, _LEVELS).to(logs)
+        chosen = logs[(logs - wanted[:, None]).abs().argmin(1)].unique() if len(logs) > _LEVELS else logs
+        if len(chosen) >= 3 and chosen.diff().min() > math.log(_MIN_RATIO):
+            yield column, chosen.tolist()
+
+
+def _at_level(z: Tensor, column: int, log_level: float) -> Tensor:
+    return z.index_fill(1, torch.tensor(column, device=z.device), math.exp(log_level))
+
+
+def _steps(mean: Mean, runs: Tensor, x: Tensor) -> Iterator[_Steps]:
+    """The steps at scaled inputs `x`, with the other fidelities as in the finest of the scaled `runs`."""
+    d = x.shape[1]
+    z = torch.cat([x, runs[runs[:, d:].prod(1).argmin(), d:].expand(len(x), -1)], 1)
+    for column, logs in _levels(runs, d):
+        fields = itertools.pairwise(mean(_at_level(z, column, level)) for level in logs)
+        yield _Steps(column, logs, [(a - b) / (logs[i + 1] - logs[i]) for i, (a, b) in enumerate(fields)])
+
+
+def observed_orders(mean: Mean, runs: Tensor, x: Tensor) -> Tensor | None:
+    """Each point's order in each fidelity, `m x k`. NaN for a fidelity with no slow points, and None if none has.
+
+    To count as slow, a point must be so even where the field's mean steps weigh as much as its own.
+    """
+    orders, d = None, x.shape[1]
+    for steps in _steps(mean, runs, x):
+        if steps.orders(pooling=1.0).min() < _SLOW_ORDERS[0]:
+            orders = x.new_full((runs.shape[1] - d, steps.rates[0].shape[1]), torch.nan) if orders is None else orders
+            orders[steps.column - d] = steps.orders(_POOLING)
+    return orders
+
+
+def slow_allowance(mean: Mean, runs: Tensor, orders: Tensor, z: Tensor, fitted: Tensor) -> tuple[Tensor, Tensor]:
+    """What to add to the mean and to the variance of a field that has slow points. It is 0 among the levels run.
+
+    Such a field has no error expansion in common, so each point is also extrapolated by Richardson's rule at its own
+    order. The square of the gap between the two extrapolations is added to the variance. A slow point moves halfway.
+
+    Args:
+        mean: The fit.
+        runs: The scaled rows of its runs.
+        orders: The `observed_orders`.
+        z: `c` scaled rows.
+        fitted: `mean(z)`.
+    """
+    d, shift, variance = runs.shape[1] - len(orders), torch.zeros_like(fitted), torch.zeros_like(fitted)
+    for column, logs in _levels(runs, d):
+        order, refinement = orders[column - d].clamp_min(_MIN_ORDER), z[:, column, None] / math.exp(logs[0])
+        if order.isnan().all() or (refinement >= 1).all():
+            continue
+        finest, second = (mean(_at_level(z, column, level)) for level in logs[:2])
+        remaining = (1 - refinement.clamp(1e-300, 1) ** order) / torch.expm1(order * (logs[1] - logs[0]))
+        gap = (refinement < 1) * (finest + remaining * (finest - second) - fitted)
+        slowness = ((_SLOW_ORDERS[0] - order) / (_SLOW_ORDERS[0] - _SLOW_ORDERS[1])).clamp(0, 1)
+        shift, variance = shift + slowness * gap / 2, variance + gap**2
+    return shift, variance
+
+
+def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor) -> Tensor:
+    """The change between the levels of each point whose steps are large, and repeat without shrinking. Else 0."""
+    change = torch.zeros_like(centre)
+    for steps in _steps(mean, runs, x):
+        sizes = steps.rates[0].square().mean(0).sqrt()
+        threshold = max(_SINGULAR * sizes.median(), sizes.max() / _SINGULAR, RELATIVE_ROUNDING * centre.abs().max())
+        total = torch.tensordot(x.new_tensor(steps.log_levels).diff(), torch.stack(steps.rates), 1)
+        diverges = (steps.orders() < _DIVERGING_ORDER) & (sizes > threshold)
+        change = change.maximum(total.square().mean(0).sqrt() * diverges)
+    return change
