@@ -22,7 +22,7 @@ _IRREGULAR = 10.0  # times the usual interpolation error of runs as coarse. The 
 _CHUNK = 8192  # points at once, which bounds the memory
 # In a grid study, which has no inputs:
 _VARIANCE_FLOOR = 0.1  # this fraction of the median point's variance is added, as a few grids can agree by chance
-_POOLED_VARIANCE = 0.25  # one series' variance allows for an order that fits by chance. That of many points does not
+_POOLED_VARIANCE = 0.15  # one series' variance allows for an order that fits by chance. That of many points does not
 
 
 class _Groups(NamedTuple):
@@ -132,11 +132,11 @@ def _fit_groups(
     while (start := groups.edges[-1]) < rank:
         is_negligible = float(scores[:, start:].square().mean(0).sum()) < _NEGLIGIBLE**2 * squared_error
         stop = rank if is_negligible or start == _SINGLE_COMPONENTS or not has_inputs else start + 1
-        part, is_pooled = slice(start, stop), has_inputs and stop > start + 1
+        part, is_pooled = slice(start, stop), stop > start + 1
         variances = None if noise is None else (noise @ patterns[part].T / patterns.shape[1]).square().sum(1)
         model = copy.deepcopy(template)
         set_runs(model, template.train_rows, series_of(scores[:, part], patterns[part], has_inputs), variances)
-        model.screens = not is_pooled
+        model.screens = not (is_pooled and has_inputs)
         model.refit(earlier[start] if start < len(earlier) else None, outliers, scores[:, part] if is_pooled else None)
         groups.models.append(model)
         if model.outliers != outliers:
@@ -165,8 +165,7 @@ def _variance_ratios(model: Surrogate, scores: Tensor, patterns: Tensor) -> Tens
     """Each point's variance over the model's: the ratio of their generalised residual sums of squares."""
     posterior = model.process().posterior
     contrasts = posterior.kriging.contrasts(scores[model.kept_rows()] / model.output_scale)
-    fitted = contrasts if model.domain.d else posterior.kriging.residual
-    contrasts = contrasts / fitted.square().sum((1, 2), keepdim=True).clamp_min(1e-300).sqrt()
+    contrasts = contrasts / contrasts.square().sum((1, 2), keepdim=True).clamp_min(1e-300).sqrt()
     quadratic_form = torch.tensordot(posterior.weights, contrasts.mT @ contrasts, 1)
     ratios = torch.cat([((quadratic_form @ part) * part).sum(0) for part in patterns.split(_CHUNK, 1)]).clamp_min(0)
     return ratios if model.domain.d else _POOLED_VARIANCE * (ratios + _VARIANCE_FLOOR * ratios.median())

@@ -185,8 +185,9 @@ class FieldModel(torch.nn.Module, OutputModel):
             in_group = (last.outlier_residuals[:, None] * last.output_scale) ** 2 * self.shapes[-1]
             variance = (variance + last.outlier_shares(z) @ (self.outlier_residuals**2 - in_group)).clamp_min(0)
         if self.orders is not None:
+            # Only a curve is moved, whose slow points are the edges of a front. Other fields gain nothing by it.
             shift, extra = convergence.slow_allowance(self._fitted, self._runs, self.orders, z, mean)
-            mean, variance = mean + shift, variance + extra
+            mean, variance = mean + self.aligned * shift, variance + extra
         mean, variance = self._at_points(mean, variance)
         if self.interpolation_variance is not None:
             variance = variance + self.interpolation_variance
@@ -301,7 +302,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         if changes.any():
             message = (
                 f"{name} shows no convergence at {int(changes.count_nonzero())} of its points, most of all at "
-                f"{self.place(int(changes.argmax()))}, so it is a guess there. Look for a singularity, or refine."
+                f"{self.place(int(changes.argmax()))}, so it is a guess there. Look for a singularity or a jump."
             )
             diagnostics.append(Diagnostic("diverging_points", message, output=name))
         shares = last.outlier_shares(self.domain(self.train_rows[self.outliers])).diagonal()

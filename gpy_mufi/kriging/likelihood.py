@@ -39,7 +39,7 @@ class RestrictedLikelihood:
     `½ (tr P K_i − αᵀ K_i α)`. The curvature is the average information `½ (K_i α)ᵀ P (K_j α)` of Gilmour, Thompson
     and Cullis (1995), which costs only O(n²) more.
 
-    With pooled outputs `Y`, the product `Y Yᵀ` takes the place of `y yᵀ`. The curvature is that of their sum, rescaled.
+    With pooled outputs `Y`, the product `Y Yᵀ` takes the place of `y yᵀ`. The curvature is that of `y`, rescaled.
     """
 
     def __init__(self, covariance: Covariance, runs: Runs) -> None:
@@ -67,8 +67,11 @@ class RestrictedLikelihood:
 
         # The gradient is ½ Σ weights ∘ K_i. For the variance and the nugget, that needs only the diagonal.
         alphas = kriging.back_substitute(residuals) / variance.sqrt()[..., None]
-        alpha, weights = alphas.sum(-1), kriging.precision().baddbmm_(alphas, alphas.mT, alpha=-1)
+        weights = kriging.precision().baddbmm_(alphas, alphas.mT, alpha=-1)
         diagonal = weights.diagonal(dim1=1, dim2=2)
+        if runs.pooled is not None:
+            alphas = kriging.back_substitute(kriging.residual) / variance.sqrt()[..., None]
+        alpha = alphas.squeeze(-1)
         traces, products = self._contract(derivatives, weights, alpha if with_curvature else None)
         traces[:, layout["variance"]] = self.degrees_of_freedom - chi_square - (diagonal * noise).sum(-1, keepdim=True)
         traces[:, layout["nugget"]] = (diagonal * nugget).sum(-1, keepdim=True)

@@ -15,8 +15,8 @@ _MIN_THINNING = 1.2  # reducing the runs by less than this factor saves too litt
 class Runs(NamedTuple):
     """`n` scaled rows, their outputs, their known noise variances, and the trend's basis there.
 
-    If `y` is the sum of `r` independent outputs that differ only in their variances, `pooled` may hold them, `n x r`.
-    They say more about the hyperparameters than their sum does.
+    If `y` stands for `r` independent outputs that differ only in their variances, as their sum does, `pooled` may hold
+    them, `n x r`. They say more about the hyperparameters than `y` does.
     """
 
     z: Tensor
