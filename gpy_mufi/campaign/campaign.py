@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from gpy_mufi.tables.reader import Frame, Source
 
 _LIMITS = ("budget", "max_runs", "tolerance")
-_ASSIGNABLE = (*_LIMITS, "goal", "valid", "log_outputs", "robust", "units", "outputs")
+_ASSIGNABLE = (*_LIMITS, "goal", "valid", "log_outputs", "robust", "units", "outputs", "common_points")
 _RUN_OPTIONS = ("workers", "executor", "progress")
 _TYPO_SIMILARITY = 0.85  # one wrong letter in seven
 
@@ -94,10 +94,12 @@ class Campaign:
         log_outputs: The outputs that are learned on a log scale.
         meshing_cost: A `PowerLawCost` that is charged once for each distinct mesh, with the first run on it.
         robust: Whether to leave suspected outliers out of the fit, and check each with a run at least as fine.
+        common_points: For some fields, the points at which they are learned: an array of coordinates, or a grid such as
+            `{"bounds": (0, 120), "count": 61}`. By default, those of the run that has most.
         metadata: Plain data for the journal. Like the other settings, it must match when the campaign is built again.
 
-    You can assign to `budget`, `max_runs`, `tolerance`, `goal`, `valid`, `log_outputs`, `robust`, `units` and
-    `outputs`. The other settings are fixed.
+    You can assign to `budget`, `max_runs`, `tolerance`, `goal`, `valid`, `log_outputs`, `robust`, `units`, `outputs`
+    and `common_points`. The other settings are fixed.
 
     Example:
         >>> import math
@@ -137,6 +139,7 @@ class Campaign:
         meshing_cost: "PowerLawCost | None" = None,
         robust: bool = True,
         metadata: Mapping[str, Any] | None = None,
+        common_points: Mapping[str, Any] | None = None,
     ) -> None:
         from gpy_mufi.campaign import settings as checks
 
@@ -162,6 +165,7 @@ class Campaign:
         optional = {
             "noise": checks.stored_noise(noise),
             "units": checks.STORED["units"](units),
+            "common_points": checks.STORED["common_points"](common_points),
             "stated_sizes": checks.stated_sizes(fidelities),
         }
         given |= {name: value for name, value in optional.items() if value}
@@ -315,6 +319,11 @@ class Campaign:
     def units(self) -> Mapping[str, str]:
         """The units of any inputs, fidelities and outputs. To change one, assign a whole new dict."""
         return MappingProxyType(self._store.latest().units)
+
+    @property
+    def common_points(self) -> Mapping[str, Any]:
+        """The points that were chosen for any fields. To change one field's, assign a whole new dict."""
+        return MappingProxyType(copy.deepcopy(self._store.latest().common_points))
 
     @property
     def cost(self) -> "Cost":

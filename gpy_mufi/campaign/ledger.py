@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, TypedDict, TypeVar
 
+from gpy_mufi.campaign.common_points import check_suits
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.checks import check_size, number, require_choice, whole
 from gpy_mufi.diagnostics import Diagnostic
@@ -21,7 +22,7 @@ Tolerance = float | Mapping[str, float] | None
 
 CUSTOM_COST = "function"  # in the settings, for a cost that a journal cannot hold
 # Settings that are often wanted only once some runs are in.
-CHANGEABLE = ("valid", "goal", "log_outputs", "robust", "units", "stated_sizes", "noise")
+CHANGEABLE = ("valid", "goal", "log_outputs", "robust", "units", "stated_sizes", "noise", "common_points")
 # The event that records a change of a run's status, by the status before and after. No other change is allowed.
 TRANSITIONS = {
     ("pending", "done"): "done",
@@ -186,6 +187,11 @@ class Ledger:
         return self.settings.get("units") or {}
 
     @property
+    def common_points(self) -> dict[str, Any]:
+        """For each field whose common points the user has chosen, those points or their grid."""
+        return self.settings.get("common_points") or {}
+
+    @property
     def noise(self) -> dict[str, str]:
         """For each output that comes with its standard error, the name of that entry of a result."""
         return self.settings.get("noise") or {}
@@ -242,6 +248,8 @@ class Ledger:
         if values is None:
             values = {name: self._example(name) for name in self.outputs or ()}
         self.check_output_names(list(values) or None, [name for name, y in values.items() if isinstance(y, Field)])
+        for name, spec in self.common_points.items():
+            check_suits(name, spec, values.get(name))
 
     def check_output_names(self, outputs: Sequence[str] | None, fields: Collection[str] = ()) -> None:
         """Refuse settings that name other outputs, or need a number from a field. None means not known yet."""
@@ -253,7 +261,7 @@ class Ledger:
             return
         tolerance = self.limits["tolerance"] if isinstance(self.limits["tolerance"], dict) else ()
         named = {"tolerance": tolerance, "log_outputs": self.log_outputs, "valid": self.valid}
-        for setting, names in (named | {"noise": self.noise}).items():
+        for setting, names in (named | {"noise": self.noise, "common_points": self.common_points}).items():
             for name in names:
                 require_choice(f"output in {setting}", name, outputs)
 

@@ -12,6 +12,7 @@ from os import PathLike
 from typing import Any
 
 from gpy_mufi.acquisition.cost import Cost, PowerLawCost, affordable
+from gpy_mufi.campaign.common_points import stored_points
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import CHANGEABLE, CUSTOM_COST, Ledger, Limits
 from gpy_mufi.campaign.store import Store
@@ -137,6 +138,7 @@ STORED: dict[str, Callable[[Any], Any]] = {
     "log_outputs": lambda names: stored_names("log_outputs", names or None),
     "robust": lambda robust: None if stored_flag("robust", robust) else False,
     "units": lambda units: checked_units(units) or None,
+    "common_points": stored_points,
 }
 
 

@@ -1,8 +1,11 @@
 """The runs that each output's model is fitted to. A run of no use for one output still counts for the others."""
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from gpy_mufi.campaign.common_points import points_of
 from gpy_mufi.campaign.ledger import Ledger, Run, count_distinct
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.interpolation import FieldRuns, on_common_points, typical_mesh
@@ -49,7 +52,7 @@ def training_set(ledger: Ledger, name: str) -> TrainingSet:
     field, problems = None, dict[int, str]()
     if any(isinstance(run.outputs[name], Field) for run in runs):
         try:
-            field, problems = _on_common_points(name, runs, left_out)
+            field, problems = _on_common_points(name, runs, left_out, ledger.common_points.get(name))
         except ValueError as error:  # past the limit on size
             return TrainingSet(name, [], left_out, obstacle=f"{name} has no model. {error}")
     left_out |= problems
@@ -65,7 +68,7 @@ def training_set(ledger: Ledger, name: str) -> TrainingSet:
 
 
 def _on_common_points(
-    name: str, runs: list[Run], left_out: dict[int, str]
+    name: str, runs: list[Run], left_out: dict[int, str], chosen: Any
 ) -> tuple[FieldRuns | None, dict[int, str]]:
     """The field of the runs that agree in kind and region, and why the others do not. Lost ones join `left_out`."""
     kinds = {}
@@ -82,11 +85,19 @@ def _on_common_points(
     fields = [run.outputs[name] for run in runs]
     if not isinstance(fields[0], Field):
         return None, problems
-    meshes = None if fields[0].coordinates is None else [field.coordinates for field in fields]
+    axes = fields[-1].axes
+    meshes = None if fields[0].coordinates is None else [_coordinates(field, axes) for field in fields]
+    at = points_of(chosen) if chosen else typical_mesh(meshes) if meshes else None
     by_row: dict[int, str] = {}
-    names, at = [f"run {run.id}" for run in runs], typical_mesh(meshes) if meshes else None
-    field = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
-    return field, problems | {runs[row].id: reason for row, reason in by_row.items()}
+    names = [f"run {run.id}" for run in runs]
+    found = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
+    return found._replace(axes=axes), problems | {runs[row].id: reason for row, reason in by_row.items()}
+
+
+def _coordinates(field: Any, axes: tuple[str, ...]) -> np.ndarray:
+    """A field's coordinates, in the order of these axes if it has the same ones in another."""
+    is_permuted = field.axes != axes and sorted(field.axes) == sorted(axes)
+    return field.coordinates[:, list(map(field.axes.index, axes))] if is_permuted else field.coordinates
 
 
 def invalid_run_diagnostics(ledger: Ledger) -> list[Diagnostic]:

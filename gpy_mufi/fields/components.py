@@ -62,7 +62,9 @@ def fit_components(
         is_plausible = sizes < MAX_FEATURE * scores.square().mean(0).sum().sqrt()
         residuals = residuals.where(is_plausible[:, None], 0.0)
         # The last group carries their size, so that the criterion sees what a run there would settle.
-        last.outlier_residuals = sizes.where(is_plausible, 0.0) / (last.output_scale * shapes[-1].mean().sqrt() + 1e-300)
+        last.outlier_residuals = sizes.where(is_plausible, 0.0) / (
+            last.output_scale * shapes[-1].mean().sqrt() + 1e-300
+        )
     arrays: dict[str, Tensor | None] = {"centre": centre, "scores": scores, "patterns": patterns, "shapes": shapes}
     arrays |= {"edges": torch.tensor(groups.edges), "outlier_residuals": residuals}
     arrays["noise"] = None if noise is None else torch.stack([group.likelihood.noise for group in groups.models])
@@ -82,8 +84,10 @@ def predicted_scores(groups: Sequence[Surrogate], edges: Sequence[int], scores: 
 
 
 def set_runs(model: Surrogate, X: Tensor, y: Tensor, noise: Tensor | None = None) -> None:
-    """Give a group other runs, and their known noise if they have any. It keeps its fit."""
-    model.train_inputs, model.train_targets, model._num_base = (X,), y, len(y)
+    """Give a group other runs, and their known noise if they have any. The same rows stay trusted."""
+    trusted, model.likelihood.noise_covar.noise = model.trusted, torch.zeros_like(model.train_targets)
+    model.set_train_data(X, y, strict=False)
+    model.trusted = trusted
     model.likelihood.noise_covar.noise = torch.zeros_like(y) if noise is None else noise
 
 

@@ -204,7 +204,8 @@ def _refuse_outside(targets: np.ndarray, outside: np.ndarray) -> None:
     if outside.any():
         error = _OutsideError(
             f"it has no points near {targets[outside.argmax()].tolist()}. All runs must cover the same geometry: "
-            "map it onto a fixed one, or choose common points inside all of them"
+            "map it onto a fixed one, or choose points inside all of them, with a campaign's common_points or "
+            "fit_field's at"
         )
         error.outside = outside
         raise error

@@ -138,6 +138,11 @@ class FieldModel(torch.nn.Module, OutputModel):
             self.interpolation_variance = (weights @ errors).square().mean(0)
 
     @property
+    def num_points(self) -> int:
+        """The number of common points."""
+        return len(self.centre if self.points is None else self.points)
+
+    @property
     def aligned(self) -> bool:
         """Whether the runs were aligned before they were reduced. Predictions then have no gradients."""
         return self.position_scale is not None
@@ -215,7 +220,9 @@ class FieldModel(torch.nn.Module, OutputModel):
     def leave_one_out(self) -> Validation:
         """Each run's field as predicted from the others, with the same fit and components. Outliers are left out."""
         kept, residuals, variances = self.groups[0].kept_rows(), [], []
-        for group, scores in zip(self.groups, self.scores[kept].tensor_split(self.edges[1:-1].tolist(), 1), strict=True):
+        for group, scores in zip(
+            self.groups, self.scores[kept].tensor_split(self.edges[1:-1].tolist(), 1), strict=True
+        ):
             posterior = group.process().posterior
             precision = posterior.kriging.precision()
             of_samples = precision @ scores / precision.diagonal(dim1=1, dim2=2).clamp_min(1e-300)[..., None]
@@ -236,7 +243,10 @@ class FieldModel(torch.nn.Module, OutputModel):
         rest = FieldModel(groups, arrays | {"points": self.points, "position_scale": self.position_scale}).eval()
         rest.count_local_errors(None)
         rest.interpolation_variance = self.interpolation_variance
-        return self._validation(X[held_out], observed[held_out], *rest._moments(self.domain(X[held_out])))
+        mean, std = rest.predict(
+            X[held_out][:, self.domain.input_columns], X[held_out][:, self.domain.fidelity_columns]
+        )
+        return self._validation(X[held_out], observed[held_out], mean, std**2)
 
     @torch.no_grad()
     def discretisation_error(self, t: Data | None = None) -> Tensor:

@@ -262,7 +262,7 @@ class Surrogate(KrigingModel):
         Args:
             earlier: The `fit_state` of an earlier fit to most of these runs. By default the fit starts from scratch.
             excluded: Rows that are treated as outliers whatever they hold.
-            pooled: `n x r` outputs for which `train_Y` stands, as their sum does. The hyperparameters are fitted to all.
+            pooled: `n x r` outputs for which `train_Y` stands, such as its summands. The fit is then to them all.
         """
         self._require_no_batch()
         z, y = self.domain(self.train_rows), self.train_targets

@@ -16,8 +16,8 @@ class Validation(NamedTuple):
 
     Attributes:
         X: The `n x (d + m)` runs.
-        observed: Their `n` outputs.
-        mean, std: The `n` predictions.
+        observed: Their `n` outputs, or `n x k` for a field.
+        mean, std: The predictions, of the same shape.
 
     Example:
         >>> import torch
@@ -44,7 +44,7 @@ class Validation(NamedTuple):
         return float((self.observed - self.mean).square().mean().sqrt())
 
     def coverage(self, level: float = 0.95) -> float:
-        """The fraction of the runs inside their intervals."""
+        """The fraction of the outputs inside their intervals."""
         lower, upper = Prediction(self.mean, self.std).interval(level)
         return float(((lower <= self.observed) & (self.observed <= upper)).double().mean())
 

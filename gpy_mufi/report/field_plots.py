@@ -37,20 +37,26 @@ def _label(model: FieldModel) -> str:
     return as_label(labelled(model.output_name, model.domain.space.units))
 
 
+def _axis_labels(model: FieldModel) -> list[str]:
+    if model.points is None:
+        return ["point"]
+    return [as_label(axis) for axis in model.axes or (["coordinate"] if model.points.shape[1] == 1 else "xyz")]
+
+
 def _draw_values(ax: Axes, model: FieldModel, values: Tensor, label: str, colours: str) -> None:
     """Draw a value for each point. A map is of dots, because triangles would fill the geometry's holes."""
     points = _coordinates(model)
     if points.shape[1] == 1:
         position, order = points[:, 0].sort()
         ax.plot(array(position), array(values[order]), color=BLUE)
-        ax.set(xlabel="point" if model.points is None else "coordinate", ylabel=label)
+        ax.set(xlabel=_axis_labels(model)[0], ylabel=label)
         return
     order = values.abs().argsort()  # the largest values lie on top
     x, y = array(points[order, :2].T)
     area = np.clip(_TOTAL_DOT_AREA / len(points), 1, 120)
     dots = ax.scatter(x, y, s=area, c=array(values[order]), cmap=colours, linewidths=0, rasterized=True)
     ax.figure.colorbar(dots, ax=ax, label=label)
-    ax.set(xlabel="x", ylabel="y")
+    ax.set(xlabel=_axis_labels(model)[0], ylabel=_axis_labels(model)[1])
     if np.ptp(x) / _MAX_ASPECT <= np.ptp(y) <= _MAX_ASPECT * np.ptp(x):
         ax.set_aspect("equal")
 
@@ -88,7 +94,7 @@ def plot_field(model: FieldModel, ax: Axes | None = None, *, at: Data | None = N
     else:
         position, order = points[:, 0].sort()
         draw_band(ax, position, Prediction(prediction.mean[0, order], prediction.std[0, order]), EXACT_LABEL)
-        ax.set(xlabel="point" if model.points is None else "coordinate", ylabel=name)
+        ax.set(xlabel=_axis_labels(model)[0], ylabel=name)
         ax.legend()
     title_with_point(ax, model.domain, x)
     return ax

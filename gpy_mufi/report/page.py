@@ -35,6 +35,8 @@ from gpy_mufi.report import results
 from gpy_mufi.report.convergence_plots import plot_convergence, plot_error
 from gpy_mufi.report.field_plots import plot_field, plot_field_error
 from gpy_mufi.report.plots import plot_criterion, plot_prediction, plot_progress, plot_residuals, plot_sobol
+from gpy_mufi.simulators.field import Field
+from gpy_mufi.simulators.field_store import is_readable
 from gpy_mufi.spaces.columns import Column
 from gpy_mufi.spaces.design_space import DesignSpace, Units, checked_units, describe_point, labelled, with_unit
 from gpy_mufi.tables import celik
@@ -106,7 +108,7 @@ def write_report(
         raise ValueError(f"{path} exists and is not HTML, so it is left as it is. Name a file such as report.html.")
     if isinstance(source, Campaign):
         campaign, models, status = source, output_models(list(source.models.values())), source.status()
-        runs: results.NamedColumns = dict(run_columns(campaign))
+        runs: results.NamedColumns = {name: list(map(_cell, column)) for name, column in run_columns(campaign).items()}
         dimensions = {name: 1 for name, spec in campaign.space.fidelity_specs.items() if "cells" in spec}
     else:
         campaign, models, status = None, output_models(source), None
@@ -148,6 +150,15 @@ def write_report(
     path.write_text(page, encoding="utf-8", errors="replace")
 
 
+def _cell(value: Any) -> Any:
+    """A run's entry in the table, where a field is only described."""
+    if not isinstance(value, Field):
+        return value
+    if not is_readable(value):
+        return "lost"
+    return f"{value.values.min():.4g} to {value.values.max():.4g} at {len(value.values):,} points"
+
+
 def _with_units(model: OutputModel, units: Units) -> OutputModel:
     """A copy of a model, which shows these units too."""
     copied: Any = copy.deepcopy(model)
@@ -167,7 +178,7 @@ def _describe_target(space: DesignSpace) -> str:
 
 
 def _field_section(model: FieldModel, campaign: Campaign | None) -> _Section:
-    summary, facts = model.summary(), []
+    summary, (facts, diagnostics) = model.summary(), _validation(model)
     figures = [
         ("The exact field.", _png(plot_field, model)),
         ("Its uncertainty.", _png(plot_field, model, uncertainty=True)),
@@ -176,31 +187,26 @@ def _field_section(model: FieldModel, campaign: Campaign | None) -> _Section:
         error, index = model.discretisation_error().max(0)
         facts.append(("Largest discretisation error on that mesh", f"{error:.2g}, at {model.place(int(index))}"))
         figures.append(("The error of the finest mesh. Refine at the star.", _png(plot_field_error, model)))
+    if model.aligned:
+        facts.append(("Fronts", "aligned between the runs, so that their positions and widths are learned"))
+    figures.append(("Each run's field, predicted from the others.", _png(plot_residuals, model)))
     if campaign:
         figures.append(_progress_figure(campaign, model))
-    return _Section(summary, _headline(model, summary), figures, facts)
+    return _Section(summary, _headline(model, summary), figures, facts, diagnostics)
 
 
 def _scalar_section(
     model: KrigingModel, campaign: Campaign | None, status: Status | None, dimensions: Dimensions
 ) -> _Section:
-    summary, facts, diagnostics = model.summary(), [], []
+    summary, facts = model.summary(), []
     if richardson := results.richardson_of(model):
         value = rounded(richardson.value, min(summary.rmse, richardson.gci))
         facts.append(("Richardson's value, from the three finest grids", value))
         facts.append(("Its observed order", f"{richardson.order:.2f}"))
         facts.append(("Grid convergence index", f"± {richardson.gci:.2g}"))
 
-    validations = {"Leave-one-out validation": results.leave_one_out_without_outliers(model)}
-    with contextlib.suppress(ValueError):  # too few levels
-        validations["Finest runs held out, and the rest refitted"] = model.hold_out_finest()
-    for label, validation in validations.items():
-        coverage, count = validation.coverage(), len(validation.observed)
-        inside = f"{round(coverage * count)} of {count} inside the 95% interval"
-        facts.append((label, f"RMSE {validation.rmse:.2g}; {inside}"))
-        if coverage < _MIN_COVERAGE and validation.residuals.abs().max() > _MAX_RESIDUAL:
-            message = f"{label}: {model.output_name} has only {inside}. The intervals may be too narrow."
-            diagnostics.append(Diagnostic("poor_validation", message, output=model.output_name))
+    checks, diagnostics = _validation(model)
+    facts += checks
     if campaign and status:
         facts += _single_mesh_cost(model, summary, campaign.cost, status)
 
@@ -213,6 +219,22 @@ def _scalar_section(
         predictions = {labelled(name, units): column for name, column in predictions.items()}
     headline, figures = _headline(model, summary), list(_scalar_figures(model, campaign, dimensions))
     return _Section(summary, headline, figures, facts, diagnostics, predictions, _grid_study(model, dimensions))
+
+
+def _validation(model: KrigingModel | FieldModel) -> tuple[Facts, list[Diagnostic]]:
+    """How well runs are predicted without them, and a warning if that is poorly."""
+    facts, diagnostics = [], []
+    validations = {"Leave-one-out validation": results.leave_one_out_without_outliers(model)}
+    with contextlib.suppress(ValueError):  # too few levels
+        validations["Finest runs held out, and the rest refitted"] = model.hold_out_finest()
+    for label, validation in validations.items():
+        coverage, count = validation.coverage(), validation.observed.numel()
+        inside = f"{round(coverage * count):,} of {count:,}{' values' * model.is_field} inside the 95% interval"
+        facts.append((label, f"RMSE {validation.rmse:.2g}; {inside}"))
+        if coverage < _MIN_COVERAGE and validation.residuals.abs().max() > _MAX_RESIDUAL:
+            message = f"{label}: {model.output_name} has only {inside}. The intervals may be too narrow."
+            diagnostics.append(Diagnostic("poor_validation", message, output=model.output_name))
+    return facts, diagnostics
 
 
 def _headline(model: OutputModel, summary: Summary) -> str:

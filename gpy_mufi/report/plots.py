@@ -14,6 +14,7 @@ from gpy_mufi.acquisition import propose
 from gpy_mufi.acquisition.cost import Cost, cost_of
 from gpy_mufi.acquisition.goals import criterion_for
 from gpy_mufi.campaign import Campaign
+from gpy_mufi.fields.model import FieldModel
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.base import KrigingModel
 from gpy_mufi.models.domain import Levels
@@ -35,19 +36,22 @@ from gpy_mufi.spaces.design_space import labelled
 
 _MAX_ROWS = 120  # of the criterion's map; more would be too thin to see
 _STRIP_HEIGHT = 0.04  # of a listed level's row in that map, as a fraction of the coarsest level
+_MAX_DOTS = 1500  # more would hide each other
 
 
 def _scatter_runs(ax: Axes, view: Slice, x: Tensor, y: Tensor, label: str | None = None) -> None:
-    """Draw a dot for each run, coloured by its fidelity, with the finest darkest."""
+    """Draw a dot for each run, or a row of small ones, coloured by its fidelity, with the finest darkest."""
+    count = x[0].numel()
+    x, y, area = x.flatten(), y.flatten(), 22 if count == 1 else 8
     if not view.domain.m:
-        ax.scatter(array(x), array(y), s=22, color=GREY, label=label, zorder=3)
+        ax.scatter(array(x), array(y), s=area, color=GREY, label=label, zorder=3)
         return
-    t = array(view.train_t[:, view.j])
+    t = array(view.train_t[:, view.j].repeat_interleave(count))
     colours: dict[str, Any] = {
         "cmap": "viridis_r" if view.fidelity.direction > 0 else "viridis",
         "norm": "log" if view.spans_decades else None,
     }
-    dots = ax.scatter(array(x), array(y), s=22, c=t, edgecolors="white", lw=0.4, label=label, zorder=3, **colours)
+    dots = ax.scatter(array(x), array(y), s=area, c=t, edgecolors="white", lw=0.4, label=label, zorder=3, **colours)
     ax.figure.colorbar(dots, ax=ax, label=view.t_label)
 
 
@@ -220,13 +224,13 @@ def plot_criterion(
     return ax
 
 
-def plot_residuals(model: KrigingModel, ax: Axes | None = None) -> Axes:
+def plot_residuals(model: KrigingModel | FieldModel, ax: Axes | None = None) -> Axes:
     """Plot the standardised leave-one-out residuals, `(observed - mean) / std`, against the predicted means.
 
-    About 19 in 20 should lie in the shaded band. Outliers are left out.
+    About 19 in 20 should lie in the shaded band. Outliers are left out. Of a field, some of the points are drawn.
 
     Args:
-        model: The fitted model of one scalar output.
+        model: The fitted model of one output.
         ax: The axes to draw on, by default those of a new figure.
 
     Returns:
@@ -240,11 +244,14 @@ def plot_residuals(model: KrigingModel, ax: Axes | None = None) -> Axes:
         >>> plot_residuals(fit_surrogate({"x": x, "h": h}, np.sin(3 * x) + h**2)).get_title()
         '100% inside the 95% interval'
     """
-    view, validation = Slice(model), leave_one_out_without_outliers(model)
+    view = Slice(model.groups[0] if isinstance(model, FieldModel) else model)
+    validation = leave_one_out_without_outliers(model)
+    stride = math.ceil(validation.mean.numel() / _MAX_DOTS)
+    mean, residuals = (part.view(len(part), -1)[:, ::stride] for part in (validation.mean, validation.residuals))
     ax = axes_or_new(ax)
     ax.axhspan(-1.96, 1.96, color=BLUE, alpha=0.12, linewidth=0)
     ax.axhline(0, color=GREY, linewidth=0.8)
-    _scatter_runs(ax, view, validation.mean, validation.residuals)
+    _scatter_runs(ax, view, mean, residuals)
     ax.set(xlabel=f"leave-one-out prediction of {view.y_label}", ylabel="standardised residual")
     ax.set_title(f"{validation.coverage():.0%} inside the 95% interval", fontsize=10)
     return ax

@@ -70,7 +70,7 @@ def prediction_columns(
 
 def field_columns(model: FieldModel, x: Tensor, t: Data | None, level: float) -> NamedColumns:
     """The inputs, the coordinates of the field's points or else their indices, and its `statistics`."""
-    count, name = len(model.centre), model.output_name
+    count, name = model.num_points, model.output_name
     columns = _decoded(model.domain, model.domain.input_columns, x.repeat_interleave(count, 0))
     if model.points is None:
         columns[f"{name}_point"] = list(range(count)) * len(x)
@@ -93,7 +93,9 @@ def training_columns(models: Sequence[OutputModel]) -> NamedColumns:
     return columns
 
 
-def leave_one_out_without_outliers(model: KrigingModel) -> Validation:
+def leave_one_out_without_outliers(model: KrigingModel | FieldModel) -> Validation:
+    if isinstance(model, FieldModel):
+        return model.leave_one_out()
     kept = model.kept_rows()
     return Validation(*(part[kept] for part in model.leave_one_out()))
 

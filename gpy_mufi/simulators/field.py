@@ -1,5 +1,8 @@
 """An output that has a value at each of many points."""
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -13,10 +16,12 @@ class Field:
         values: The `k` values, as a list, a NumPy array or a tensor.
         coordinates: The points, of shape `k`, `k x 1`, `k x 2` or `k x 3`. They can be omitted if all runs have the
             same points.
+        axes: A name for each coordinate, for plots and messages. By default those of a data frame's columns.
 
     Attributes:
         values: A float64 array of shape `k`.
         coordinates: A float64 array of shape `k x dimensions`, or None.
+        axes: The names of the coordinates, or none.
 
     Example:
         >>> import numpy as np
@@ -29,7 +34,11 @@ class Field:
         (Field(5 values from 0 to 2), (5, 1))
     """
 
-    def __init__(self, values: ArrayLike, coordinates: ArrayLike | None = None) -> None:
+    axes: tuple[str, ...] = ()
+
+    def __init__(
+        self, values: ArrayLike, coordinates: ArrayLike | None = None, axes: str | Sequence[str] | None = None
+    ) -> None:
         self.values = _float_array("values", values)
         if self.values.ndim == 2 and self.values.shape[1] == 1:
             self.values = self.values[:, 0]
@@ -40,6 +49,7 @@ class Field:
         self.coordinates = None if coordinates is None else checked_coordinates(coordinates)
         if self.coordinates is not None and len(self.coordinates) != len(self.values):
             raise ValueError(f"A field has {len(self.values)} values at {len(self.coordinates)} points. Give one each.")
+        self.axes = _checked_axes(axes, coordinates, 0 if self.coordinates is None else self.coordinates.shape[1])
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Field) or not np.array_equal(self.values, other.values):
@@ -61,6 +71,16 @@ def checked_coordinates(coordinates: ArrayLike) -> np.ndarray:
     if not np.isfinite(points).all():
         raise ValueError("A field's coordinates hold NaN or infinity. Leave those points out.")
     return points
+
+
+def _checked_axes(axes: object, coordinates: Any, dimensions: int) -> tuple[str, ...]:
+    given = getattr(coordinates, "columns", [getattr(coordinates, "name", None)]) if axes is None else axes
+    names = (given,) if isinstance(given, str) or not np.iterable(given) else tuple(given)
+    if not names or (all(isinstance(name, str) for name in names) and len(names) == len(set(names)) == dimensions):
+        return tuple(map(str, names))
+    if axes is None:
+        return ()
+    raise ValueError(f"A field's axes must be a name for each of its {dimensions} coordinates, not {axes!r}.")
 
 
 def _float_array(name: str, value: ArrayLike) -> np.ndarray:

@@ -63,6 +63,7 @@ class StoredField(Field):
             raise ValueError("a field's arrays are not named by digests")
         self.reference = reference
         self.folder = folder
+        self.axes = tuple(map(str, reference.get("axes", ())))
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -89,9 +90,10 @@ def is_readable(value: object) -> bool:
 def stored(outputs: Any, folder: Path) -> Any:
     """Write the fields among the outputs to the disk, and return the outputs with digests in place of the fields."""
 
-    def reference(field: Field) -> dict[str, str | None]:
+    def reference(field: Field) -> dict[str, Any]:
         coordinates = None if field.coordinates is None else _write(field.coordinates, folder)
-        return {"values": _write(field.values, folder), "coordinates": coordinates}
+        axes = {"axes": list(field.axes)} if field.axes else {}
+        return {"values": _write(field.values, folder), "coordinates": coordinates, **axes}
 
     if not isinstance(outputs, dict):
         return outputs

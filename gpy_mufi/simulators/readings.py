@@ -205,7 +205,10 @@ class ResultReader:
             indices, component = [indices[component - 1]], None
         values = np.column_stack([_checked(np.array(table.read(i + 1, rows))) for i in indices])
         values = component_of(values, component, f"column {self.entry.get('column', 1)}")
-        return Field(values, self._points(table, rows)) if self.is_field else self._reduce(values.tolist())
+        if not self.is_field:
+            return self._reduce(values.tolist())
+        points, names = self._points(table, rows), [axis for axis in self._axes if isinstance(axis, str)]
+        return Field(values, points, names if len(names) == len(set(names)) == points.shape[1] else None)
 
     def _points(self, table: SolverOutput, rows: slice) -> np.ndarray:
         return np.transpose([table.read(i + 1, rows) for axis in self._axes for i in table.columns(axis)])
@@ -252,7 +255,7 @@ class ResultReader:
             raise SimulatorError(f"{failure}: {str(error).rstrip('.')}") from None
         if not np.isfinite(result).all():
             raise SimulatorError(f"{failure}: it is NaN or infinite for {used}")
-        return Field(result, points[0]) if fields else float(result)
+        return Field(result, points[0], next(iter(fields.values())).axes) if fields else float(result)
 
 
 def _checked(values: np.ndarray) -> np.ndarray:

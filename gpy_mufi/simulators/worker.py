@@ -117,7 +117,7 @@ def _recovered(entry: Any) -> Any:
     """An entry of an answer that has been through JSON. A field's arrays are read now, in case they are lost."""
     if isinstance(entry, list):
         return (Missing if len(entry) == 1 else Dropped)(*entry)
-    return Field(entry.values, entry.coordinates) if isinstance(entry, Field) else entry
+    return Field(entry.values, entry.coordinates, entry.axes) if isinstance(entry, Field) else entry
 
 
 def forget(path: Path, run_id: int) -> None:

@@ -5,7 +5,8 @@ import pytest
 import torch
 
 from gpy_mufi import fit_field, fit_surrogate
-from gpy_mufi.fields.fitting import _principal_components
+from gpy_mufi.fields.components import _principal_components
+from gpy_mufi.kriging.likelihood import RestrictedLikelihood
 from tests.toys import tensor, toy
 
 PATTERN = tensor([1.0, -2.0, 0.5])
@@ -62,3 +63,20 @@ def test_in_a_grid_study_a_points_variance_grows_with_its_error():
     variances = fit_field(h, 3 + sizes * (h**2 + 0.3 * h**3)).predict().std[0] ** 2
     expected = sizes**2 + 0.1 * sizes[1] ** 2  # a tenth of the median point's is added to each
     torch.testing.assert_close(variances / variances[0], expected / expected[0])
+
+
+def test_the_pooled_likelihood_is_the_mean_of_the_outputs_own_and_has_its_gradient(models):
+    runs, covariance = models[0].scaled_runs(), models[0].covariance()
+    theta, columns = models[0].theta[:1].clone(), torch.stack([runs.y, runs.y.square(), runs.z[:, 0]], 1)
+    theta[:, covariance.layout["nugget"]] = -8.0
+    pooled = RestrictedLikelihood(covariance, runs._replace(y=columns.sum(1), pooled=columns))(theta, profile=False)
+    apart = [RestrictedLikelihood(covariance, runs._replace(y=3**0.5 * y))(theta, profile=False) for y in columns.T]
+    torch.testing.assert_close(pooled.loss, sum(part.loss for part in apart) / 3)
+    torch.testing.assert_close(pooled.gradient, sum(part.gradient for part in apart) / 3)
+
+
+def test_a_field_of_one_pattern_is_validated_as_its_amplitude_is(models):
+    for method in ("leave_one_out", "hold_out_finest"):
+        scalar, field = (getattr(model, method)() for model in models)
+        torch.testing.assert_close(field.X, scalar.X)
+        torch.testing.assert_close(field.residuals, scalar.residuals[:, None] * PATTERN.sign(), rtol=0.02, atol=0.02)

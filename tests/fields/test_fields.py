@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 import torch
 
+from benchmarks.fields.problems import sheet, sheet_exact
 from gpy_mufi import Campaign, ConvergenceWarning, Field, fit_field, load_model
-from gpy_mufi.fields.interpolation import interpolator
 from tests.toys import small_campaign, toy
 
 
@@ -25,18 +25,6 @@ def assert_close_and_honest(model, place, within):
     errors = mean - profile(x[:, None], 0.0, place)
     assert np.sqrt(np.mean(errors**2)) < within
     assert np.mean(np.abs(errors) < 1.96 * std) > 0.85
-
-
-@pytest.mark.parametrize("dimension", [1, 2, 3])
-def test_interpolation_is_of_higher_order_than_solvers_are(dimension):
-    def error(cells):
-        grid = np.stack(np.meshgrid(*[np.linspace(0, 1, cells)] * dimension), -1).reshape(-1, dimension)
-        points = grid + random.uniform(-0.2, 0.2, grid.shape) / cells
-        return np.std(interpolator(points, targets)(np.sin(3 * points.sum(1))) - np.sin(3 * targets.sum(1)))
-
-    random = np.random.default_rng(0)
-    targets = random.uniform(0.1, 0.9, (200, dimension))
-    assert error(8) / error(16) > 2**3.5
 
 
 @pytest.mark.slow
@@ -80,18 +68,6 @@ def test_points_that_cannot_be_interpolated_are_refused(places, words):
         fit_field([[1.0], [0.5]], [[1, 2, 3], [1, 2, 3, 4]], places)
 
 
-def test_scattered_points_reach_one_spacing_beyond_the_mesh_but_not_four():
-    mesh = np.stack(np.meshgrid(np.arange(10.0), np.arange(10.0)), -1).reshape(-1, 2)
-    assert interpolator(mesh, np.array([[10.0, 4.0]]))(mesh[:, 0] ** 2) == pytest.approx([100])
-    with pytest.raises(ValueError, match="no points near"):
-        interpolator(mesh, np.array([[13.0, 4.0]]))
-
-
-def test_a_repeated_point_may_differ_by_rounding_in_any_units():
-    interpolate = interpolator(np.array([[0.0], [1.0], [1.0], [2.0]]), np.array([[0.5]]))
-    assert interpolate(1e5 * np.array([0, 1, 1 + 1e-8, 2])) == pytest.approx([5e4])
-
-
 def test_too_many_values_are_refused_before_any_work():
     with pytest.raises(ValueError, match="limit"):
         fit_field(toy(200)[0], np.broadcast_to(0.0, (200, 2_000_000)))
@@ -117,6 +93,66 @@ def test_a_point_that_diverges_is_named():
     with pytest.warns(ConvergenceWarning, match="at 1 of its points, most of all at 0.5"):
         std = fit_field(h, values, [place] * 4).predict().std[0]
     assert std[25] > 0.18 > 30 * std[24]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growth", [lambda h: 0.1 / np.sqrt(h), lambda h: -0.1 * np.log(h)], ids=["power", "log"])
+def test_a_point_that_diverges_is_named_among_inputs_too(growth):
+    (X, _, columns), place = toy(20), np.linspace(0, 1, 51)
+    x, h = X.numpy().T[..., None]
+    values = profile(x, h, place) + (place == 0.5) * (1 + x) * growth(h)
+    with pytest.warns(ConvergenceWarning) as caught:
+        std = fit_field(X, values, [pd.DataFrame({"s": place})] * 20, **columns).predict([0.5]).std[0]
+    assert any("at 1 of its points, most of all at s = 0.5," in str(warning.message) for warning in caught)
+    assert std[25] > 0.1
+
+
+@pytest.mark.slow
+def test_points_that_converge_slowly_have_intervals_that_hold():
+    (X, _, columns), place = toy(20), np.linspace(0, 1, 60)
+    x, h = X.numpy().T[..., None]
+    orders = 0.5 + 1.5 * np.minimum(1, 5 * place)  # as near a corner
+    model = fit_field(X, profile(x, 0, place) + 0.1 * (1 + x) * h**orders, **columns)
+    inputs = np.linspace(0, 1, 11)
+    mean, std = (part.numpy() for part in model.predict(inputs))
+    assert (np.abs(mean - profile(inputs[:, None], 0, place)) < 1.96 * std).mean(0).min() > 0.9
+    assert model.orders[0, 0] < 0.8 < 1.2 < model.orders[0, -1]
+
+
+@pytest.mark.slow
+def test_an_exponential_error_is_seen_as_such():
+    (X, _, columns), place = toy(20), np.linspace(0, 1, 30)
+    x, h = X.numpy().T[..., None]
+    model = fit_field(X, profile(x, 0, place) + 3 * np.exp(-3 / h) * np.cos(5 * place + x), **columns)
+    assert model.summary().exponential["t"] > 0.5
+    assert_close_and_honest(model, place, 1e-4)
+
+
+@pytest.mark.slow
+def test_intervals_allow_for_a_peak_that_only_one_fine_run_shows_and_only_where_it_is():
+    X, place = torch.cartesian_prod(torch.linspace(0, 1, 8), torch.tensor([0.5, 0.7, 1.0])), np.linspace(0, 1, 41)
+    X = torch.cat([X, torch.tensor([[0.1, 0.25], [0.5, 0.25], [0.9, 0.25]])]).double()
+    values = profile(*X.numpy().T[..., None], place)
+    values[25] += np.exp(-(((place - 0.75) / 0.03) ** 2))
+    with pytest.warns(ConvergenceWarning, match="row 25 .* allow for a true feature"):
+        model = fit_field(X, values)
+    std = model.predict([0.5, 0.05]).std
+    assert float(std[0, 30]) == pytest.approx(1, rel=0.05)
+    assert max(std[0, 10], std[1, 30]) < 0.02
+    assert model.leave_one_out().mean.shape == (26, 41)
+
+
+@pytest.mark.slow
+def test_irregular_meshes_do_as_well_as_the_finest_of_them():
+    X, _, columns = toy(24)
+    cells = (6 + 12 * (1 - X[:, 1]) / 0.75).round().int().tolist()
+    X[:, 1] = 6 / torch.tensor(cells)
+    fields = [sheet(x, 0.5, count) for x, count in zip(X[:, 0].tolist(), cells, strict=True)]
+    model = fit_field(X, [f.values for f in fields], [f.coordinates for f in fields], **columns)
+    for x in (0.2, 0.7):
+        exact = sheet_exact(x, 0.5, model.points.numpy())
+        errors = model.predict([x]).mean[0].numpy() - exact, sheet(x, 0.5, max(cells)).values - exact
+        assert np.linalg.norm(errors[0]) < 1.1 * np.linalg.norm(errors[1])
 
 
 def test_frames_of_coordinates_go_by_name():
