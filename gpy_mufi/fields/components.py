@@ -19,6 +19,7 @@ RELATIVE_ROUNDING = 1e-7  # a principal component below this fraction of the fir
 _SINGLE_COMPONENTS = 3
 _NEGLIGIBLE = 0.2  # the last group starts earlier if what remains is below this fraction of the error
 _IRREGULAR = 10.0  # times the usual interpolation error of runs as coarse. The inputs alone can account for less
+_COARSEST = 0.75  # the runs beyond this quantile of the size count as the coarsest, so that those have a usual error
 _CHUNK = 8192  # points at once, which bounds the memory
 # In a grid study, which has no inputs:
 _VARIANCE_FLOOR = 0.1  # this fraction of the median point's variance is added, as a few grids can agree by chance
@@ -51,7 +52,7 @@ def fit_components(
         groups = _fit_groups(scores, patterns, noise, template, outliers, earlier)
         if groups.models[-1].outliers == outliers:
             break
-        outliers = groups.models[-1].outliers
+        outliers = _confirmed_outliers(groups.models[-1], Y, template, outliers)
     last, shapes = groups.models[-1], torch.stack(groups.variance_ratios)
 
     residuals = None
@@ -69,6 +70,20 @@ def fit_components(
     arrays |= {"edges": torch.tensor(groups.edges), "outlier_residuals": residuals}
     arrays["noise"] = None if noise is None else torch.stack([group.likelihood.noise for group in groups.models])
     return groups.models, arrays
+
+
+def _confirmed_outliers(group: Surrogate, Y: Tensor, template: Surrogate, known: list[int]) -> list[int]:
+    """The outliers along the pattern by which a group's new ones are off, or else the group's own.
+
+    A component holds only a part of that pattern, among the solution's variation, and may blame a run's neighbour.
+    """
+    new, kept = [row for row in group.outliers if row not in known], group.kept_rows()
+    residuals = Y[new] - kriging_weights(group, group.domain(group.train_rows[new])) @ Y[kept]
+    pattern = residuals[residuals.abs().amax(1).argmax()]
+    model = copy.deepcopy(template)
+    set_runs(model, template.train_rows, Y @ (pattern / pattern.abs().sum().clamp_min(1e-300)))
+    model.refit(None, known)
+    return group.outliers if model.outliers == known else model.outliers
 
 
 def kriging_weights(group: Surrogate, z: Tensor) -> Tensor:
@@ -160,7 +175,8 @@ def _irregular_errors(errors: Tensor, template: Surrogate) -> Tensor | None:
     varies with the inputs. So this is the excess of a run that has far fewer points than its fidelities suggest.
     """
     sizes, norms = template.domain.sizes(template.train_rows), errors.norm(dim=1)
-    usual = torch.where((sizes >= sizes[:, None]).all(-1), norms, torch.nan).nanmedian(1).values
+    is_coarsest = sizes.prod(1) >= sizes.prod(1).quantile(_COARSEST)
+    usual = torch.where((sizes >= sizes[:, None]).all(-1) | is_coarsest, norms, torch.nan).nanmedian(1).values
     shares = (1 - _IRREGULAR * usual / norms).nan_to_num(0.0).clamp_min(0)
     return shares[:, None] * errors if shares.any() else None
 

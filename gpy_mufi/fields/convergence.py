@@ -33,18 +33,20 @@ class _Steps(NamedTuple):
     log_levels: list[float]
     rates: list[Tensor]
 
-    def orders(self, pooling: float = 0.0) -> Tensor:
+    def orders(self, pooling: float = 0.0, trend: float = 0.0) -> Tensor:
         """At each point, the order at which the finest step repeats the next, as far as a third step confirms it.
 
         Args:
             pooling: The weight that the mean over the field has, beside that of the point itself.
+            trend: For how many more steps an order that falls with the mesh size is taken to go on falling.
         """
         orders, logs = [], self.log_levels
         for i, (fine, coarse) in enumerate(itertools.pairwise(self.rates)):
             product, square = ((rate * coarse).mean(0) for rate in (fine, coarse))
             ratios = (product + pooling * product.mean()) / (square + pooling * square.mean())
             orders.append(-2 * ratios.nan_to_num(0.0).clamp(1e-10, 1e10).log() / (logs[i + 2] - logs[i]))
-        return orders[0].maximum(orders[-1] - _ORDER_SPREAD)
+        fall = (orders[-1] - orders[0]).clamp_min(0)
+        return (orders[0] - trend * fall).maximum(orders[-1] - _ORDER_SPREAD)
 
 
 def _levels(runs: Tensor, d: int) -> Iterator[tuple[int, list[float]]]:
@@ -118,6 +120,7 @@ def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor) -> T
         sizes = steps.rates[0].square().mean(0).sqrt()
         threshold = max(_SINGULAR * sizes.median(), sizes.max() / _SINGULAR, RELATIVE_ROUNDING * centre.abs().max())
         total = torch.tensordot(x.new_tensor(steps.log_levels).diff(), torch.stack(steps.rates), 1)
-        diverges = (steps.orders() < _DIVERGING_ORDER) & (sizes > threshold)
+        # On coarse meshes a converging term can hide a logarithm, which then shows as a falling order.
+        diverges = (steps.orders(trend=1.0) < _DIVERGING_ORDER) & (sizes > threshold)
         change = change.maximum(total.square().mean(0).sqrt() * diverges)
     return change

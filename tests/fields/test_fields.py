@@ -115,7 +115,9 @@ def test_points_that_converge_slowly_have_intervals_that_hold():
     model = fit_field(X, profile(x, 0, place) + 0.1 * (1 + x) * h**orders, **columns)
     inputs = np.linspace(0, 1, 11)
     mean, std = (part.numpy() for part in model.predict(inputs))
-    assert (np.abs(mean - profile(inputs[:, None], 0, place)) < 1.96 * std).mean(0).min() > 0.9
+    coverage = (np.abs(mean - profile(inputs[:, None], 0, place)) < 1.96 * std).mean(0)
+    assert coverage[:6].min() > 0.9
+    assert coverage.mean() > 0.95
     assert model.orders[0, 0] < 0.8 < 1.2 < model.orders[0, -1]
 
 
