@@ -61,14 +61,15 @@ def work(problem: str, method: str, seed: int) -> Record:
 def report(records: list[Record], rivals: list[str]) -> None:
     rows = []
     for problem in (problem for problem in PROBLEMS if len(pick(records, "rmse", problem=problem, method="campaign"))):
-        rmse, estimate, coverage = (
-            pick(records, name, problem=problem, method="campaign") for name in ("rmse", "estimate", "coverage")
-        )
+        names = ("rmse", "estimate", "coverage", "worst")
+        rmse, estimate, *shares = (pick(records, name, problem=problem, method="campaign") for name in names)
         best = min(geometric_mean(pick(records, "rmse", problem=problem, method=method)) for method in rivals)
-        ours = geometric_mean(rmse)
-        rows.append([problem, len(rmse), ours, best / ours, float(coverage.mean()), geometric_mean(estimate / rmse)])
-    rows.append(["all", "", "", geometric_mean([row[3] for row in rows]), float(np.mean([row[4] for row in rows])), ""])
-    print_table(["field", "seeds", "RMSE", "best single mesh / ours", "coverage", "estimated / true"], rows)
+        ours, coverages = geometric_mean(rmse), [float(share.mean()) for share in shares]
+        rows.append([problem, len(rmse), ours, best / ours, *coverages, geometric_mean(estimate / rmse)])
+    means = [float(np.mean([row[i] for row in rows])) for i in (4, 5)]
+    rows.append(["all", "", "", geometric_mean([row[3] for row in rows]), *means, ""])
+    header = ["field", "seeds", "RMSE", "best single mesh / ours", "coverage", "in the worst tenth", "estimated / true"]
+    print_table(header, rows)
 
 
 def nasa(folder: Path) -> None:

@@ -68,6 +68,7 @@ def fit_components(
         )
     arrays: dict[str, Tensor | None] = {"centre": centre, "scores": scores, "patterns": patterns, "shapes": shapes}
     arrays |= {"edges": torch.tensor(groups.edges), "outlier_residuals": residuals}
+    arrays["series"] = torch.stack([group.train_targets for group in groups.models])
     arrays["noise"] = None if noise is None else torch.stack([group.likelihood.noise for group in groups.models])
     return groups.models, arrays
 

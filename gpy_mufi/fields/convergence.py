@@ -65,13 +65,21 @@ def _at_level(z: Tensor, column: int, log_level: float) -> Tensor:
     return z.index_fill(1, torch.tensor(column, device=z.device), math.exp(log_level))
 
 
-def _steps(mean: Mean, runs: Tensor, x: Tensor) -> Iterator[_Steps]:
-    """The steps at scaled inputs `x`, with the other fidelities as in the finest of the scaled `runs`."""
+def fields_at_levels(mean: Mean, runs: Tensor, x: Tensor) -> Iterator[tuple[int, list[float], Iterator[Tensor]]]:
+    """For each fidelity its column, its log levels, and the fit there at scaled inputs `x`, the finest first.
+
+    The other fidelities are as in the finest of the scaled `runs`.
+    """
     d = x.shape[1]
     z = torch.cat([x, runs[runs[:, d:].prod(1).argmin(), d:].expand(len(x), -1)], 1)
     for column, logs in _levels(runs, d):
-        fields = itertools.pairwise(mean(_at_level(z, column, level)) for level in logs)
-        yield _Steps(column, logs, [(a - b) / (logs[i + 1] - logs[i]) for i, (a, b) in enumerate(fields)])
+        yield column, logs, map(mean, [_at_level(z, column, level) for level in logs])
+
+
+def _steps(mean: Mean, runs: Tensor, x: Tensor) -> Iterator[_Steps]:
+    for column, logs, fields in fields_at_levels(mean, runs, x):
+        rates = [(a - b) / (logs[i + 1] - logs[i]) for i, (a, b) in enumerate(itertools.pairwise(fields))]
+        yield _Steps(column, logs, rates)
 
 
 def observed_orders(mean: Mean, runs: Tensor, x: Tensor) -> Tensor | None:

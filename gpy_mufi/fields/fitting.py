@@ -31,7 +31,8 @@ def fit_field(
     """Fit the model of an output that has a value at each point of a mesh, such as a pressure along a wall.
 
     The runs are interpolated onto common points and rotated to their principal components, which are modelled as
-    `fit_surrogate` models a number. Each of the model's `warnings` is also issued, as a `ConvergenceWarning`.
+    `fit_surrogate` models a number. A front on a line is aligned first. Each of the model's `warnings` is also
+    issued, as a `ConvergenceWarning`.
 
     Args:
         train_X: `n x (d + m)` inputs and fidelities. With no inputs, this is a grid study of a field.

@@ -24,12 +24,12 @@ Interpolator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives th
 MAX_VALUES = 250_000_000  # runs times common points: 2 GB, of which a fit holds three copies
 _SPLINE_DEGREES = (3, 5, 7)  # the last only estimates the error of the one before
 _DEGREE = 4  # of the polynomial, where there are enough neighbours for it
-_NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as such stencils need to be stable
-_RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
+NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as such stencils need to be stable
+RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
 _MAX_EXTRAPOLATION = 1.5  # how far a common point may lie from a mesh's nearest, in the local spacing
 _SAME_VALUE = 1e-6  # two values at one point agree within this fraction of the field's range
 _MAX_COMPARED = 24  # runs, and points of each, that decide which mesh gives the common points
-_CHUNK = 4096  # stencils solved at once
+CHUNK = 4096  # stencils solved at once
 
 
 class FieldRuns(NamedTuple):
@@ -228,15 +228,28 @@ def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:
     return interpolate
 
 
+def axis_units(points: np.ndarray) -> np.ndarray:
+    """The extent of the points along each axis, as the axes may be in different units."""
+    extent = np.ptp(points, axis=0)
+    return np.where(extent > 1e-12 * extent.max(), extent, extent.max())
+
+
+def monomials(offsets: Tensor, degree: int = _DEGREE) -> Tensor:
+    """All monomials up to a degree at `c x k x dim` offsets, along the last axis. The constant comes first."""
+    dimension = offsets.shape[-1]
+    exponents = [p for p in itertools.product(range(degree + 1), repeat=dimension) if sum(p) <= degree]
+    powers = torch.stack([offsets**p for p in range(degree + 1)], -1)
+    return powers[:, :, range(dimension), torch.tensor(exponents)].prod(-1)
+
+
 def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:
     """SciPy's `RBFInterpolator` would solve every stencil again for each run. These weights serve a whole mesh."""
-    extent = np.ptp(points, axis=0)
-    unit = np.where(extent > 1e-12 * extent.max(), extent, extent.max())  # the axes may be in different units
+    unit = axis_units(points)
     scaled = points / unit
-    distances, neighbours = KDTree(scaled).query(targets / unit, min(_NEIGHBOURS[points.shape[1]], len(points)))
+    distances, neighbours = KDTree(scaled).query(targets / unit, min(NEIGHBOURS[points.shape[1]], len(points)))
     weights, outside = np.empty((*neighbours.shape, 2)), np.empty(len(targets), dtype=bool)
-    for start in range(0, len(targets), _CHUNK):
-        rows = slice(start, start + _CHUNK)
+    for start in range(0, len(targets), CHUNK):
+        rows = slice(start, start + CHUNK)
         offsets = torch.from_numpy(scaled[neighbours[rows]] - targets[rows, None] / unit)
         width = (offsets - offsets[:, :1]).norm(dim=-1).amax(-1) / 2
         outside[rows] = distances[rows, 0] > _MAX_EXTRAPOLATION * width.numpy() / 2
@@ -254,19 +267,18 @@ def _stencil_weights(offsets: Tensor) -> Tensor:
     degree = _DEGREE
     while degree > 1 and 2 * math.comb(dimension + degree, degree) > size:
         degree -= 1
-    exponents = [p for p in itertools.product(range(degree + 1), repeat=dimension) if sum(p) <= degree]
-    powers = torch.stack([offsets**p for p in range(degree + 1)], -1)
-    monomials = powers[:, :, range(dimension), torch.tensor(exponents)].prod(-1)
+    basis = monomials(offsets, degree)
+    order = size + basis.shape[-1]
 
     # The saddle-point system of the spline ±r^power. The smoother one is solvable only beside a quadratic.
     power, sign = (5, -1) if degree > 1 else (3, 1)
     distances = torch.cdist(offsets, offsets, compute_mode="donot_use_mm_for_euclid_dist")
-    system = offsets.new_zeros(count, size + len(exponents), size + len(exponents))
+    system = offsets.new_zeros(count, order, order)
     system[:, :size, :size] = sign * distances**power
-    system[:, :size, size:] = monomials
-    system[:, size:, :size] = monomials.mT
-    system.diagonal(dim1=1, dim2=2)[:, size + 1 :] = -_RIDGE
-    sides = offsets.new_zeros(count, size + len(exponents), 2)
+    system[:, :size, size:] = basis
+    system[:, size:, :size] = basis.mT
+    system.diagonal(dim1=1, dim2=2)[:, size + 1 :] = -RIDGE
+    sides = offsets.new_zeros(count, order, 2)
     sides[:, :size, 0] = sign * offsets.norm(dim=-1) ** power
     sides[:, size, 0] = sides[:, 1, 1] = 1.0
     weights = torch.linalg.solve(system, sides)[:, :size]

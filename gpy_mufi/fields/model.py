@@ -11,8 +11,9 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.diagnostics import Diagnostic, describe_all
-from gpy_mufi.fields import alignment, components, convergence
+from gpy_mufi.fields import alignment, components, convergence, smoothing
 from gpy_mufi.fields.components import AVERAGING_POINTS
+from gpy_mufi.fields.interpolation import NEIGHBOURS
 from gpy_mufi.inference.structure import FitState
 from gpy_mufi.models.arrays import Data
 from gpy_mufi.models.diagnostics import REMEDIES
@@ -29,6 +30,7 @@ _ARRAYS = ("centre", "scores", "patterns", "shapes", "edges")
 _OPTIONAL_ARRAYS = (
     "points",
     "position_scale",
+    "series",
     "noise",
     "interpolation_variance",
     "orders",
@@ -71,6 +73,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         edges: The first component of each group, and last `r`.
         shapes: For each group, the ratio of each point's variance to the group's.
         position_scale: For an aligned field, the factor on the positions in a curve.
+        series: For each group, the `n` numbers that its `Surrogate` is a model of.
         noise: For each group, the variances that poor interpolation adds to the `n` runs.
         interpolation_variance: The variance that interpolation adds to a prediction, `k`.
         orders: If some points converge slowly, each point's observed order in each fidelity, `m x k`.
@@ -100,6 +103,7 @@ class FieldModel(torch.nn.Module, OutputModel):
     shapes: Tensor
     edges: Tensor
     position_scale: Tensor | None
+    series: Tensor | None
     noise: Tensor | None
     interpolation_variance: Tensor | None
     orders: Tensor | None
@@ -127,6 +131,8 @@ class FieldModel(torch.nn.Module, OutputModel):
     @torch.no_grad()
     def count_local_errors(self, errors: Tensor | None) -> None:
         """Complete a fit with what differs from point to point, given the `n x k` errors of the interpolation."""
+        if errors is not None and self.points is not None:
+            self._remove_nodal_noise(self.points)
         self.orders = convergence.observed_orders(self._fitted, self._runs, self._probes)
         self.unconverged_change = self._find_unconverged_change()
         if errors is not None:
@@ -136,6 +142,18 @@ class FieldModel(torch.nn.Module, OutputModel):
             if self.aligned:  # a curve is not interpolated onto the points, but it is no finer than the finest run
                 weights = torch.eye(len(kept)).to(z)[kept][self._runs[:, self.domain.d :].prod(1).argmin(), None]
             self.interpolation_variance = (weights @ errors).square().mean(0)
+
+    def _remove_nodal_noise(self, points: Tensor) -> None:
+        """Only a mesh in two or three dimensions has it, and only a fidelity that changes the mesh can show it."""
+        if len(points) < 2 * NEIGHBOURS.get(points.shape[1], math.inf) or not self.domain.m:
+            return
+        roughness, shares = smoothing.Roughness(points), torch.zeros_like(self.centre)
+        mean, variance = self._moments(torch.nn.functional.pad(self._probes, (0, self.domain.m)))
+        for _, _, fields in convergence.fields_at_levels(self._fitted, self._runs, self._probes):
+            finest, coarser = map(roughness, itertools.islice(fields, 2))
+            shares = shares.maximum(smoothing.noise_shares(finest, coarser, roughness(mean), variance.mean(0)))
+        for fields in (self.centre[None], *self.patterns.split(_PROBES)):
+            fields.sub_(shares * roughness(fields))
 
     @property
     def num_points(self) -> int:
@@ -360,7 +378,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         return cls(groups, description["arrays"], description.get("axes", ())).eval()
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kwargs: Any) -> None:
-        """Another fit to the same runs may have other groups and arrays. The groups' outputs follow from those."""
+        """Another fit to the same runs may have other groups and arrays. A group's own state lacks its runs."""
         if all(prefix + name in state_dict for name in _ARRAYS):
             if len(state_dict[prefix + "scores"]) != len(self.scores):
                 raise ValueError("The state is of a field with another number of runs. Build this with the same runs.")
@@ -371,6 +389,7 @@ class FieldModel(torch.nn.Module, OutputModel):
             self.groups = torch.nn.ModuleList([self.groups[0], *(copy.deepcopy(self.groups[0]) for _ in parts[1:])])
             for i, (group, part) in enumerate(zip(self.groups, parts, strict=True)):
                 y = components.series_of(self.scores[:, part], self.patterns[part], self.domain.d > 0)
+                y = y if self.series is None else self.series[i]
                 components.set_runs(group, self.train_rows, y, None if self.noise is None else self.noise[i])
                 group.output_scale = state_dict.get(f"{prefix}groups.{i}.output_scale", group.output_scale).clone()
             self._weigh_groups()

@@ -144,17 +144,26 @@ def test_intervals_allow_for_a_peak_that_only_one_fine_run_shows_and_only_where_
     assert model.leave_one_out().mean.shape == (26, 41)
 
 
-@pytest.mark.slow
-def test_irregular_meshes_do_as_well_as_the_finest_of_them():
-    X, _, columns = toy(24)
-    cells = (6 + 12 * (1 - X[:, 1]) / 0.75).round().int().tolist()
-    X[:, 1] = 6 / torch.tensor(cells)
-    fields = [sheet(x, 0.5, count) for x, count in zip(X[:, 0].tolist(), cells, strict=True)]
-    model = fit_field(X, [f.values for f in fields], [f.coordinates for f in fields], **columns)
-    for x in (0.2, 0.7):
-        exact = sheet_exact(x, 0.5, model.points.numpy())
-        errors = model.predict([x]).mean[0].numpy() - exact, sheet(x, 0.5, max(cells)).values - exact
-        assert np.linalg.norm(errors[0]) < 1.1 * np.linalg.norm(errors[1])
+def test_a_grid_study_on_irregular_meshes_does_about_as_well_as_the_finest():
+    fields = [sheet(0.4, 0.5, cells) for cells in (18, 13, 9, 6)]
+    model = fit_field(
+        [[1 / 18], [1 / 13], [1 / 9], [1 / 6]], [f.values for f in fields], [f.coordinates for f in fields]
+    )
+    exact = sheet_exact(0.4, 0.5, fields[0].coordinates)
+    assert np.linalg.norm(model.predict().mean[0].numpy() - exact) < 1.1 * np.linalg.norm(fields[0].values - exact)
+
+
+@pytest.mark.parametrize("noise", [0.0, 1.0])
+def test_nodal_noise_is_smoothed_and_a_narrow_peak_is_not(noise):
+    def exact(points):
+        return points[:, 0] + np.exp(-40 * ((points - 0.5) ** 2).sum(1))
+
+    sizes, random = np.array([1 / 40, 1 / 30, 1 / 22, 1 / 16]), np.random.default_rng(0)
+    meshes = [np.stack(np.meshgrid(*[np.linspace(0, 1, round(1 / h) + 1)] * 2), -1).reshape(-1, 2) for h in sizes]
+    errors = [h**2 * (1 + noise * random.normal(0, 3, len(mesh))) for h, mesh in zip(sizes, meshes, strict=True)]
+    values = [exact(mesh) + error for mesh, error in zip(meshes, errors, strict=True)]
+    mean = fit_field(sizes[:, None], values, meshes).predict().mean[0].numpy()
+    assert np.linalg.norm(mean - exact(meshes[0])) < (0.8 if noise else 0.1) * np.linalg.norm(errors[0])
 
 
 def test_frames_of_coordinates_go_by_name():
