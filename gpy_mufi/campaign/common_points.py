@@ -26,6 +26,10 @@ def stored_points(given: object) -> dict[str, Any] | None:
 
 
 def _stored_list(spec: Any) -> list[list[float]]:
+    if not np.iterable(spec):
+        raise ValueError(f"Give a list of points, or a grid with bounds and count, not {spec!r}.")
+    if len(getattr(spec, "columns", ())) > 1:
+        raise ValueError("A frame's columns would go by position. Give an array, in the order of the field's axes.")
     points = checked_coordinates(spec)
     if len(points) > _MAX_LISTED:
         raise ValueError(f"{len(points):,} points are past the limit of {_MAX_LISTED:,} for a list. Give a grid.")
@@ -68,4 +72,18 @@ def check_suits(name: str, spec: Any, value: object) -> None:
         raise ValueError(f"{name} is no field with coordinates, so it cannot be in common_points. Leave it out there.")
     given, needed = len(spec["bounds"] if isinstance(spec, Mapping) else spec[0]), value.coordinates.shape[1]
     if given != needed:
-        raise ValueError(f"common_points.{name} are in {given}-D, but the field is in {needed}-D. Give them as such.")
+        raise ValueError(
+            f"common_points.{name} are in {given}-D, but the field is in {needed}-D. Give {needed} coordinates for "
+            "each point, or as many pairs of bounds."
+        )
+
+
+def check_covered(name: str, spec: Any, value: object) -> None:
+    """Refuse a stored setting that suits an output, but has points where this run of it has none."""
+    from gpy_mufi.fields.interpolation import interpolator
+
+    if isinstance(value, Field) and value.coordinates is not None:
+        try:
+            interpolator(value.coordinates, points_of(spec))
+        except ValueError as error:
+            raise ValueError(f"The field {name} does not reach common_points.{name}: {error}.") from None

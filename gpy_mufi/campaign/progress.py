@@ -65,8 +65,8 @@ def _spent(ledger: Ledger) -> float:
 
 def _describe(run: Run, ledger: Ledger) -> str:
     units, unit = ledger.units, " s" if ledger.learns_cost else ""
-    values = {name: f"{y:.7g}" if isinstance(y, float) else "a field" for name, y in run.outputs.items()}
-    results = [f"{name} = {with_unit(text, name, units)}" for name, text in values.items()]
+    values = {name: f"{y:.7g}" if isinstance(y, float) else None for name, y in run.outputs.items()}
+    results = [f"{name} = {with_unit(text, name, units) if text else 'a field'}" for name, text in values.items()]
     result = ", ".join([*results, *(f"no {name}" for name in run.missing)])
     if run.status == "failed":
         result = "failed: " + str(run.reason).partition("\n")[0].rstrip(".")

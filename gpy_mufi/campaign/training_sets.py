@@ -85,12 +85,14 @@ def _on_common_points(
     fields = [run.outputs[name] for run in runs]
     if not isinstance(fields[0], Field):
         return None, problems
-    axes = fields[-1].axes
+    axes = next((field.axes for field in fields if field.axes), ())  # later runs cannot turn the common points
     meshes = None if fields[0].coordinates is None else [_coordinates(field, axes) for field in fields]
     at = points_of(chosen) if chosen else typical_mesh(meshes) if meshes else None
     by_row: dict[int, str] = {}
     names = [f"run {run.id}" for run in runs]
     found = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
+    if chosen:
+        by_row = {row: f"{why} Its points are now those of common_points.{name}." for row, why in by_row.items()}
     return found._replace(axes=axes), problems | {runs[row].id: reason for row, reason in by_row.items()}
 
 

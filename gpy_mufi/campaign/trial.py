@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gpy_mufi.campaign.common_points import check_covered
 from gpy_mufi.campaign.ledger import Ledger
 from gpy_mufi.campaign.recorder import describe_dropped
 from gpy_mufi.diagnostics import Diagnostic
@@ -78,6 +79,8 @@ def run_trial(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
         trial.diagnostics += [Diagnostic("missing_output", why, output=name) for name, why in result.missing.items()]
         trial.diagnostics += [Diagnostic("dropped_entry", text) for text in describe_dropped(ledger, result).values()]
         ledger.check_outputs(result.outputs)
+        for name, spec in ledger.common_points.items():
+            check_covered(name, spec, result.outputs.get(name))
     except (SimulatorError, ValueError) as error:
         trial.failure = str(error)
     except Exception as error:

@@ -12,10 +12,11 @@ import numpy as np
 import torch
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
+from scipy.spatial import KDTree
 from scipy.special import ndtri
 from torch import Tensor
 
-from gpy_mufi.fields.interpolation import FieldRuns
+from gpy_mufi.fields.interpolation import FieldRuns, conflicts
 
 _POINTS_PER_NODE = 2  # of the finest mesh: half of a curve's points follow the line, and half the variation
 _MAX_POINTS = 2048  # of a curve. They gather where the field changes, so this resolves far finer meshes
@@ -32,8 +33,10 @@ class Curves(NamedTuple):
 
 
 def to_curves(runs: FieldRuns) -> Curves | None:
-    """The runs as curves, or None unless they lie on a line and vary along it."""
+    """The runs as curves, or None unless they lie on a line, vary along it, and have one value at each place."""
     if runs.points is None or runs.points.shape[1] != 1:
+        return None
+    if any(_has_two_values(mesh[:, 0], values) for mesh, values in runs.originals):
         return None
     nodes = max(len(mesh) for mesh, _ in runs.originals)
     ends = np.median([[mesh.min(), mesh.max()] for mesh, _ in runs.originals], 0)
@@ -47,6 +50,11 @@ def to_curves(runs: FieldRuns) -> Curves | None:
         return None
     curves[:, 0] *= scale
     return Curves(torch.from_numpy(curves).flatten(1).to(runs.values), scale)
+
+
+def _has_two_values(nodes: np.ndarray, values: np.ndarray) -> bool:
+    _, first, inverse = np.unique(nodes, return_index=True, return_inverse=True)
+    return bool(conflicts(values, values[first][inverse]).any())
 
 
 def _curve(nodes: np.ndarray, values: np.ndarray, low: float, high: float, lengths: np.ndarray) -> np.ndarray:
@@ -70,23 +78,51 @@ def from_curves(mean: Tensor, variance: Tensor, position_scale: float, points: T
     """
     shifts = ndtri((np.arange(_SHIFTS) + 0.5) / _SHIFTS)
     shifts /= shifts.std()
-    targets, moments = position_scale * points[:, 0].cpu().numpy(), np.empty((2, len(mean), len(points)))
-    means, stds = (part.detach().cpu().unflatten(1, (2, -1)).numpy() for part in (mean, variance.sqrt()))
-    for i, ((positions, values), (position_stds, value_stds)) in enumerate(zip(means, stds, strict=True)):
-        shifted = [isotonic_regression(positions + shift * position_stds).x for shift in shifts]
-        fields = np.array([np.interp(targets, place, values) for place in shifted])
-        moments[:, i] = fields.mean(0), (fields.std(0) + np.interp(targets, shifted[_SHIFTS // 2], value_stds)) ** 2
-    return mean.new_tensor(moments[0]), mean.new_tensor(moments[1])
+    targets = (position_scale * points[:, 0]).expand(len(mean), -1).contiguous()
+    (positions, values), (position_stds, value_stds) = mean.chunk(2, 1), variance.clamp_min(1e-300).sqrt().chunk(2, 1)
+    places = _isotonic(positions)
+    central, total, squares = _interpolated(targets, places, values), *torch.zeros(2, *targets.shape).to(mean)
+    for shift in shifts.tolist() if variance.any() else ():
+        change = _interpolated(targets, _isotonic(positions + shift * position_stds), values) - central
+        total, squares = total + change / _SHIFTS, squares + change**2 / _SHIFTS
+    # A curve's errors in position and in value go together, so their standard deviations add.
+    std = (squares - total**2).clamp_min(1e-300).sqrt() + _interpolated(targets, places, value_stds)
+    return central + total, std**2
 
 
-def is_promising(curves: Curves, runs: FieldRuns, columns: int) -> bool:
-    """Whether as many principal components as there are inputs and fidelities leave less of the aligned runs."""
+def _isotonic(rows: Tensor) -> Tensor:
+    """The nearest rows that never fall. SciPy finds the blocks to average, and torch keeps the gradient."""
+    sizes = np.concatenate([np.diff(isotonic_regression(row).blocks) for row in rows.detach().cpu().numpy()])
+    counts = torch.from_numpy(sizes).to(rows.device)
+    blocks = torch.repeat_interleave(counts)
+    return (rows.new_zeros(len(counts)).index_add(0, blocks, rows.flatten()) / counts)[blocks].view_as(rows)
+
+
+def _interpolated(targets: Tensor, places: Tensor, values: Tensor) -> Tensor:
+    """`numpy.interp` for each row."""
+    right = torch.searchsorted(places.detach(), targets).clamp(1, places.shape[1] - 1)
+    start, end = places.gather(1, right - 1), places.gather(1, right)
+    shares = ((targets - start) / torch.where(end > start, end - start, 1.0)).clamp(0, 1)
+    return torch.lerp(values.gather(1, right - 1), values.gather(1, right), shares)
+
+
+def at_nearest_points(sizes: Tensor, curve: Tensor, position_scale: float, points: Tensor) -> Tensor:
+    """Take a size for each entry of a curve, and give each of `k x 1` points the largest of those nearest to it."""
+    positions = curve.chunk(2)[0].repeat(2)[sizes > 0] / position_scale
+    nearest = KDTree(points.cpu().numpy()).query(positions[:, None].cpu().numpy())[1]
+    rows = torch.as_tensor(nearest, device=sizes.device)
+    return sizes.new_zeros(len(points)).scatter_reduce(0, rows, sizes[sizes > 0], "amax")
+
+
+def is_promising(curves: Curves, runs: FieldRuns, kept: Tensor, columns: int) -> bool:
+    """Whether as many principal components as there are inputs and fidelities leave less of the `kept` runs' curves."""
     assert runs.points is not None
-    if len(runs.values) < columns + 2:  # they would leave nothing of either
+    values = runs.values[kept]
+    if len(values) < columns + 2:  # they would leave nothing of either
         return False
-    reduced = _truncated(curves.values, columns)
+    reduced = _truncated(curves.values[kept], columns)
     aligned, _ = from_curves(reduced, torch.zeros_like(reduced), curves.position_scale, runs.points)
-    return bool((aligned - runs.values).norm() < (_truncated(runs.values, columns) - runs.values).norm())
+    return bool((aligned - values).norm() < (_truncated(values, columns) - values).norm())
 
 
 def _truncated(Y: Tensor, rank: int) -> Tensor:

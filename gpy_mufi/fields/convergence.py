@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.fields.components import RELATIVE_ROUNDING
+from gpy_mufi.inference.divergence import STILL_GROWING
 
 Mean = Callable[[Tensor], Tensor]  # the `c x k` fitted values at `c` scaled rows
 
@@ -52,13 +53,16 @@ class _Steps(NamedTuple):
 def _levels(runs: Tensor, d: int) -> Iterator[tuple[int, list[float]]]:
     """Each fidelity's column and the logarithms of levels across its range, if it has three and none is exact."""
     for column in range(d, runs.shape[1]):
-        logs = runs[:, column].unique().log()
-        if not logs.isfinite().all():
+        levels: list[float] = []
+        for level in runs[:, column].unique().tolist():
+            if not levels or level > _MIN_RATIO * levels[-1]:
+                levels.append(level)
+        if len(levels) < 3 or not levels[0]:
             continue
+        logs = runs.new_tensor(levels).log()
         wanted = logs[0] + (logs[-1] - logs[0]) * torch.linspace(0, 1, _LEVELS).to(logs)
-        chosen = logs[(logs - wanted[:, None]).abs().argmin(1)].unique() if len(logs) > _LEVELS else logs
-        if len(chosen) >= 3 and chosen.diff().min() > math.log(_MIN_RATIO):
-            yield column, chosen.tolist()
+        chosen = logs[(logs - wanted[:, None]).abs().argmin(1)].unique()
+        yield column, (chosen if len(logs) > _LEVELS and len(chosen) >= 3 else logs[:_LEVELS]).tolist()
 
 
 def _at_level(z: Tensor, column: int, log_level: float) -> Tensor:
@@ -132,3 +136,15 @@ def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor) -> T
         diverges = (steps.orders(trend=1.0) < _DIVERGING_ORDER) & (sizes > threshold)
         change = change.maximum(total.square().mean(0).sqrt() * diverges)
     return change
+
+
+def change_in_series(sizes: Tensor, values: Tensor) -> Tensor:
+    """`unconverged_change` as release 0.2.0 had it, for the models that it stored: from a plain series of grids."""
+    sizes, ranking = sizes.sort()
+    if len(sizes) < 3 or not sizes[0] or not sizes.diff().all():
+        return torch.zeros_like(values[0])
+    values = values[ranking]
+    rates = (values.diff(dim=0) / sizes.log().diff()[:, None])[:3]
+    growing = (rates[:-1] / rates[1:] > STILL_GROWING).all(0)
+    threshold = (_SINGULAR * rates[0].abs().median()).clamp_min(RELATIVE_ROUNDING * values.mean(0).abs().max())
+    return (values[0] - values[-1]).abs() * (growing & (rates[0].abs() > threshold))

@@ -1,5 +1,6 @@
 """Fitting the model of a field to its runs: at the common points, or as aligned curves where that does better."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,8 +16,6 @@ from gpy_mufi.inference.search import WARM_GROWTH
 from gpy_mufi.models.arrays import Array, Data
 from gpy_mufi.models.diagnostics import REMEDIES, ConvergenceWarning
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
-
-_PLAIN_OPTIMISM = 1.5  # at a front, the error of a model that is not aligned is so much larger than its estimate
 
 
 def fit_field(
@@ -71,7 +70,7 @@ def fit_field(
 
 @torch.no_grad()
 def fit_runs(runs: FieldRuns, template: Surrogate, earlier: FieldState | None = None) -> FieldModel:
-    """Fit a field. Where aligning it looks promising, both models are fitted, and the lower estimated error decides.
+    """Fit a field. Where aligning it looks promising, both models are fitted, and the better one is kept.
 
     Args:
         runs: The fields.
@@ -81,13 +80,17 @@ def fit_runs(runs: FieldRuns, template: Surrogate, earlier: FieldState | None = 
     searched = earlier.groups[0].searched if earlier and earlier.groups[0] else 0
     settled = earlier.aligned if earlier and searched <= len(runs.values) < WARM_GROWTH * searched else None
     curves = None if settled is False else alignment.to_curves(runs)
-    if curves and settled:
-        return _fit(runs, curves, template, earlier)
-    plain = _fit(runs, None, template, earlier)
-    if not curves or not alignment.is_promising(curves, runs, template.domain.d + template.domain.m):
-        return plain
-    aligned = _fit(runs, curves, template, earlier)
-    return aligned if aligned.rmse < _PLAIN_OPTIMISM * plain.rmse else plain
+    model = _fit(runs, curves if settled else None, template, earlier)
+    kept, columns = model.groups[0].kept_rows(), template.domain.d + template.domain.m
+    if curves and not settled and alignment.is_promising(curves, runs, kept, columns):
+        model = min(model, _fit(runs, curves, template, earlier), key=_error_score)
+    model.count_local_errors(runs.errors)
+    return model
+
+
+def _error_score(model: FieldModel) -> float:
+    """The geometric mean of two errors: the estimate is too low at a front, and validation does not reach t = 0."""
+    return math.sqrt(model.rmse) * math.sqrt(model.leave_one_out().rmse)
 
 
 def _fit(
@@ -99,6 +102,4 @@ def _fit(
         arrays["position_scale"] = curves.values.new_tensor(curves.position_scale)
     else:
         groups, arrays = fit_components(runs.values, template, states, runs.errors)
-    model = FieldModel(groups, arrays | {"points": runs.points}, runs.axes).eval()
-    model.count_local_errors(runs.errors)
-    return model
+    return FieldModel(groups, arrays | {"points": runs.points}, runs.axes).eval()

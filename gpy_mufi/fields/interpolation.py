@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from scipy.interpolate import make_interp_spline
+from scipy.interpolate import PchipInterpolator, make_interp_spline
 from scipy.spatial import KDTree
 from torch import Tensor
 
@@ -178,6 +178,11 @@ def interpolator(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
     return checked
 
 
+def conflicts(values: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Where two values of a field at one place differ by more than rounding."""
+    return np.abs(others - values) > _SAME_VALUE * np.ptp(values)
+
+
 def _merging_duplicates(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
     points, first, inverse = np.unique(mesh, axis=0, return_index=True, return_inverse=True)
     if len(points) <= points.shape[1]:
@@ -185,13 +190,14 @@ def _merging_duplicates(mesh: np.ndarray, targets: np.ndarray) -> Interpolator:
     interpolate = _along_a_line(points[:, 0], targets[:, 0]) if points.shape[1] == 1 else _scattered(points, targets)
 
     def merged(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        conflicts = np.abs(values[first][inverse.ravel()] - values) > _SAME_VALUE * np.ptp(values)
-        if conflicts.any():
+        differs = conflicts(values, values[first][inverse.ravel()])
+        if differs.any():
             raise ValueError(
-                f"it has two values at {mesh[conflicts.argmax()].tolist()}. Give coordinates that tell them apart, "
+                f"it has two values at {mesh[differs.argmax()].tolist()}. Give coordinates that tell them apart, "
                 "such as the length along a closed curve"
             )
-        return interpolate(values[first])
+        change, errors = interpolate(values[first] - values[0])  # so that a constant stays exactly that
+        return values[0] + change, errors
 
     return merged
 
@@ -217,12 +223,15 @@ def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:
     high = points[-1] + _MAX_EXTRAPOLATION * gaps[-2:].max()
     _refuse_outside(targets, (targets < low) | (targets > high))
     degrees = sorted({min(degree, len(points) - 1) for degree in _SPLINE_DEGREES})
-    degrees += [1] * (len(degrees) == 1)  # too few points for a higher degree
 
     def interpolate(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The spline that the next one changes least. At a jump or a kink, a higher degree only rings more."""
+        """The spline that differs least from a second interpolant: the next one, or for the cubic a monotone one.
+
+        At a jump, at a kink, and on a strongly graded mesh, a higher degree only rings more.
+        """
         splines = [make_interp_spline(points, values, degree)(targets) for degree in degrees]
         pairs = [(spline, spline - other) for spline, other in itertools.pairwise(splines)]
+        pairs.append((splines[0], splines[0] - PchipInterpolator(points, values)(targets)))
         return min(pairs, key=lambda pair: np.abs(pair[1]).max())
 
     return interpolate

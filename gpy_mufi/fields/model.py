@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpy_mufi.diagnostics import Diagnostic, describe_all
 from gpy_mufi.fields import alignment, components, convergence, smoothing
@@ -61,7 +62,7 @@ class FieldModel(torch.nn.Module, OutputModel):
     errors of the interpolation, and allowances for slow points, diverging points and outliers that may be right.
 
     If the field is `aligned`, the components are those of curves: `k` below is then twice a curve's points, except in
-    `points`, `interpolation_variance` and `unconverged_change`.
+    `points` and `interpolation_variance`.
 
     Attributes:
         groups: The `Surrogate` of each group of components.
@@ -82,7 +83,7 @@ class FieldModel(torch.nn.Module, OutputModel):
 
     Args:
         groups, axes: As above.
-        arrays: The other attributes by name. Those after `shapes` are None unless they apply.
+        arrays: The other attributes by name. Those after `shapes` may be left out.
 
     Example:
         >>> import numpy as np
@@ -134,26 +135,27 @@ class FieldModel(torch.nn.Module, OutputModel):
         if errors is not None and self.points is not None:
             self._remove_nodal_noise(self.points)
         self.orders = convergence.observed_orders(self._fitted, self._runs, self._probes)
-        self.unconverged_change = self._find_unconverged_change()
         if errors is not None:
-            z, kept = self.domain.exact_rows(self.domain.sample(_PROBES)), self.groups[0].kept_rows()
-            weights = z.new_zeros(len(z), len(kept))
-            weights[:, kept] = components.kriging_weights(self.groups[-1], z)
+            kept = self.groups[0].kept_rows()
             if self.aligned:  # a curve is not interpolated onto the points, but it is no finer than the finest run
-                weights = torch.eye(len(kept)).to(z)[kept][self._runs[:, self.domain.d :].prod(1).argmin(), None]
-            self.interpolation_variance = (weights @ errors).square().mean(0)
+                self.interpolation_variance = errors[kept][self._runs[:, self.domain.d :].prod(1).argmin()] ** 2
+            else:
+                weights = self.centre.new_zeros(len(self._probes), len(kept))
+                weights[:, kept] = components.kriging_weights(self.groups[-1], pad(self._probes, (0, self.domain.m)))
+                self.interpolation_variance = (weights @ errors).square().mean(0)
+        self.unconverged_change = convergence.unconverged_change(self._fitted, self._runs, self._probes, self.centre)
 
     def _remove_nodal_noise(self, points: Tensor) -> None:
-        """Only a mesh in two or three dimensions has it, and only a fidelity that changes the mesh can show it."""
+        """Smooth the components, and with them the runs as the model holds them. A mesh on a line has no such noise."""
         if len(points) < 2 * NEIGHBOURS.get(points.shape[1], math.inf) or not self.domain.m:
             return
         roughness, shares = smoothing.Roughness(points), torch.zeros_like(self.centre)
-        mean, variance = self._moments(torch.nn.functional.pad(self._probes, (0, self.domain.m)))
+        mean, variance = self._moments(pad(self._probes, (0, self.domain.m)))
         for _, _, fields in convergence.fields_at_levels(self._fitted, self._runs, self._probes):
             finest, coarser = map(roughness, itertools.islice(fields, 2))
             shares = shares.maximum(smoothing.noise_shares(finest, coarser, roughness(mean), variance.mean(0)))
-        for fields in (self.centre[None], *self.patterns.split(_PROBES)):
-            fields.sub_(shares * roughness(fields))
+        for rows in (self.centre[None], *self.patterns.split(_PROBES)):
+            rows.sub_(shares * roughness(rows))
 
     @property
     def num_points(self) -> int:
@@ -162,7 +164,7 @@ class FieldModel(torch.nn.Module, OutputModel):
 
     @property
     def aligned(self) -> bool:
-        """Whether the runs were aligned before they were reduced. Predictions then have no gradients."""
+        """Whether the runs were aligned before they were reduced."""
         return self.position_scale is not None
 
     @property
@@ -208,16 +210,15 @@ class FieldModel(torch.nn.Module, OutputModel):
             in_group = (last.outlier_residuals[:, None] * last.output_scale) ** 2 * self.shapes[-1]
             variance = (variance + last.outlier_shares(z) @ (self.outlier_residuals**2 - in_group)).clamp_min(0)
         if self.orders is not None:
-            # Only a curve is moved, whose slow points are the edges of a front. Other fields gain nothing by it.
             shift, extra = convergence.slow_allowance(self._fitted, self._runs, self.orders, z, mean)
-            mean, variance = mean + self.aligned * shift, variance + extra
-        mean, variance = self._at_points(mean, variance)
-        if self.interpolation_variance is not None:
-            variance = variance + self.interpolation_variance
+            variance = variance + extra
+            if self.aligned:  # its slow points are the edges of a front. Other fields gain nothing by the shift
+                mean = mean + shift
         if (change := self._unconverged_change()).any():
             d = self.domain.d
             variance = variance + (z[:, d:] < self._runs[:, d:].amin(0)).any(1, keepdim=True) * change**2
-        return mean, variance
+        mean, variance = self._at_points(mean, variance)
+        return mean, variance if self.interpolation_variance is None else variance + self.interpolation_variance
 
     def predict(self, x: Data | None = None, t: Data | None = None) -> Prediction:
         """The field at `n` inputs, as `(mean, std)`, each `n x k`. The arguments are those of `Surrogate.predict`."""
@@ -236,7 +237,10 @@ class FieldModel(torch.nn.Module, OutputModel):
 
     @torch.no_grad()
     def leave_one_out(self) -> Validation:
-        """Each run's field as predicted from the others, with the same fit and components. Outliers are left out."""
+        """Each run's field as predicted from the others, with the same fit and components. Outliers are left out.
+
+        The runs are as the model holds them: at the common points, and without their nodal noise.
+        """
         kept, residuals, variances = self.groups[0].kept_rows(), [], []
         for group, scores in zip(
             self.groups, self.scores[kept].tensor_split(self.edges[1:-1].tolist(), 1), strict=True
@@ -327,6 +331,8 @@ class FieldModel(torch.nn.Module, OutputModel):
     def diagnostics(self) -> list[Diagnostic]:
         diagnostics, name, last = self.convergence_diagnostics, self.output_name, self.groups[-1]
         changes = self._unconverged_change()
+        if self.position_scale is not None and self.points is not None:
+            changes = alignment.at_nearest_points(changes, self.centre, float(self.position_scale), self.points)
         if changes.any():
             message = (
                 f"{name} shows no convergence at {int(changes.count_nonzero())} of its points, most of all at "
@@ -344,16 +350,9 @@ class FieldModel(torch.nn.Module, OutputModel):
     def _unconverged_change(self) -> Tensor:
         if self.unconverged_change is not None:
             return self.unconverged_change
-        # Release 0.2.0 did not store it, and knew of it only in a grid study.
-        return torch.zeros_like(self.centre) if self.domain.d else self._find_unconverged_change()
-
-    @torch.no_grad()
-    def _find_unconverged_change(self) -> Tensor:
-        def fitted(z: Tensor) -> Tensor:
-            return self._at_points(self._fitted(z))[0]
-
-        centre = self._at_points(self.centre[None])[0][0]
-        return convergence.unconverged_change(fitted, self._runs, self._probes, centre)
+        if self.domain.d or self.domain.m != 1:
+            return torch.zeros_like(self.centre)
+        return convergence.change_in_series(self._runs[:, 0], self._observed())
 
     def fit_states(self) -> list[FitState | None]:
         """Where each group's fit ended."""

@@ -246,8 +246,11 @@ def plot_residuals(model: KrigingModel | FieldModel, ax: Axes | None = None) -> 
     """
     view = Slice(model.groups[0] if isinstance(model, FieldModel) else model)
     validation = leave_one_out_without_outliers(model)
-    stride = math.ceil(validation.mean.numel() / _MAX_DOTS)
-    mean, residuals = (part.view(len(part), -1)[:, ::stride] for part in (validation.mean, validation.residuals))
+    mean, residuals = (part.view(len(part), -1) for part in (validation.mean, validation.residuals))
+    # Evenly spaced ranks of each run's residuals keep their distribution, and both extremes.
+    ranks = torch.linspace(0, mean.shape[1] - 1, max(2, _MAX_DOTS // len(mean))).round().long().unique()
+    drawn = residuals.argsort(1)[:, ranks]
+    mean, residuals = mean.gather(1, drawn), residuals.gather(1, drawn)
     ax = axes_or_new(ax)
     ax.axhspan(-1.96, 1.96, color=BLUE, alpha=0.12, linewidth=0)
     ax.axhline(0, color=GREY, linewidth=0.8)

@@ -80,6 +80,8 @@ def _checked_axes(axes: object, coordinates: Any, dimensions: int) -> tuple[str,
         return tuple(map(str, names))
     if axes is None:
         return ()
+    if not dimensions:
+        raise ValueError("A field's axes name its coordinates. Give those too.")
     raise ValueError(f"A field's axes must be a name for each of its {dimensions} coordinates, not {axes!r}.")
 
 

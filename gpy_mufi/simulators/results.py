@@ -106,7 +106,7 @@ def normalise_answer(answer: object) -> float | Field | dict[str, Any]:
 def _entries(answer: Mapping[Any, Any], prefix: str = "", depth: int = 0) -> Iterator[tuple[str, Any]]:
     for key, value in answer.items():
         name = f"{prefix}{key}"
-        if isinstance(value, Mapping) and value.keys() != {"values", "coordinates"} and depth < _MAX_DEPTH:
+        if isinstance(value, Mapping) and value.keys() - {"axes"} != {"values", "coordinates"} and depth < _MAX_DEPTH:
             yield from _entries(value, f"{name}.", depth + 1)
         elif (entry := _normalise_entry(value)) is None:
             continue

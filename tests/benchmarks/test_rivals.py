@@ -19,12 +19,19 @@ def test_each_is_exact_for_a_second_order_error(method):
     assert 1.2 * 0.02 < half_width < 3.1 * 0.02
 
 
-@pytest.mark.parametrize(("name", "order"), [("profile", 2), ("history", 2), ("sheet", 2), ("front", 1)])
+@pytest.mark.parametrize(("name", "order"), [("profile", 2), ("history", 2), ("sheet", 2), ("front", 1), ("quench", 1)])
 def test_the_fields_converge_at_their_order(name, order):
     problem = PROBLEMS[name]
-    fields = [problem.solve(0.4, 0.6, factor * problem.cells[1]) for factor in (1, 3)]
+    fields = [problem.solve(0.4, 0.6, *(factor * high for _, high in problem.cells.values())) for factor in (1, 3)]
     coarse, fine = (np.std(field.values - problem.exact(0.4, 0.6, field.coordinates)) for field in fields)
     assert np.log(coarse / fine) / np.log(3) == pytest.approx(order, abs=0.3)
+
+
+def test_the_shock_tube_has_sods_densities_and_converges_to_them():
+    problem = PROBLEMS["tube"]
+    assert problem.exact(0.5, 0.5, np.array([[0.6], [0.8]])) == pytest.approx([0.42632, 0.26557], abs=1e-5)
+    field = problem.solve(0.5, 0.5, 400)
+    assert np.abs(field.values - problem.exact(0.5, 0.5, field.coordinates)).mean() < 0.003
 
 
 def test_a_single_mesh_keeps_the_error_of_the_finest_that_it_affords_and_pairs_remove_it():

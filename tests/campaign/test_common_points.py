@@ -27,6 +27,8 @@ def test_a_grid_has_every_combination():
     ("points", "words"),
     [
         ([0, 1], "must map"),
+        ({"u": 21}, "or a grid"),
+        ({"u": pd.DataFrame({"z": [0], "r": [1]})}, "by position"),
         ({"u": []}, "1 to 3 numbers"),
         ({"u": [0, float("nan")]}, "NaN"),
         ({"u": {"bounds": [1, 0], "count": 3}}, "needs bounds and count"),
@@ -49,6 +51,23 @@ def test_points_must_suit_the_first_result(points, words):
     run = campaign.ask()
     with pytest.raises(ValueError, match=words):
         campaign.tell(run, history(**run.point) | {"y": 1.0})
+    with pytest.raises(ValueError, match=words):
+        campaign.add({"x": 0.5, "h": 0.5}, history(0.5, 0.5) | {"y": 1.0})
+
+
+def test_a_trial_run_must_reach_the_points():
+    campaign = small_campaign(common_points={"u": [0.5, 60]})
+    assert "does not reach common_points.u" in campaign.check(history).failure
+
+
+def test_runs_with_their_axes_in_another_order_do_not_turn_the_points():
+    mesh = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), -1).reshape(-1, 2)
+    campaign = small_campaign(common_points={"u": [[1, 0]]})
+    for i, h in enumerate([1, 0.5, 0.25, 0.7]):
+        order = [1, 0] if i == 3 else [0, 1]
+        field = {"values": 3 * mesh[:, 0] + i / 3, "coordinates": mesh[:, order], "axes": ["rz"[j] for j in order]}
+        campaign.add({"x": i / 3, "h": h}, {"u": field})
+    assert float(campaign.predict({"x": [0.5]}).mean) == pytest.approx(3.5, abs=0.1)
 
 
 def test_axes_are_named_by_a_frame_and_checked():

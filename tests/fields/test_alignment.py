@@ -8,7 +8,7 @@ import torch
 from scipy.stats import norm
 
 from benchmarks.fields.shock_tube import tube, tube_exact
-from gpy_mufi import fit_field, load_model
+from gpy_mufi import ConvergenceWarning, fit_field, load_model
 from gpy_mufi.fields.alignment import from_curves, to_curves
 from gpy_mufi.fields.interpolation import on_common_points
 from tests.toys import tensor, toy
@@ -79,3 +79,24 @@ def test_a_warm_start_keeps_the_alignment(model, runs):
     again = fit_field(*runs[:3], warm_start=model, **runs[3])
     assert again.fit_state_json()["aligned"]
     assert again.rmse == pytest.approx(model.rmse, rel=0.2)
+
+
+@pytest.mark.slow
+def test_an_aligned_field_has_the_gradient_of_its_predictions(model):
+    x = tensor([[0.4]]).requires_grad_()
+    mean, std = model.predict(x)
+    (mean.sum() + 0 * std.sum()).backward()
+    ends = model.predict([0.399, 0.401]).mean.sum(1)
+    assert float(x.grad) == pytest.approx(float(ends.diff()) / 0.002, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_wild_run_does_not_stop_the_alignment(runs):
+    X, values, places, columns = runs
+    values = [value + (row == 2) * 1e3 * np.sin(40 * places[row][:, 0]) for row, value in enumerate(values)]
+    with pytest.warns(ConvergenceWarning, match="row 2"):
+        assert fit_field(X, values, places, **columns).aligned
+
+
+def test_a_field_with_two_values_at_an_interface_is_no_curve():
+    assert to_curves(on_common_points([[0, 1, 2, 3]] * 2, [[0, 1, 1, 2]] * 2, None, ["a", "b"])) is None

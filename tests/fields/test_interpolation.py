@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from gpy_mufi import fit_field
+from gpy_mufi import ConvergenceWarning, fit_field
 from gpy_mufi.fields.interpolation import interpolator
 from tests.toys import toy
 
@@ -31,6 +31,18 @@ def test_there_is_no_error_at_a_node(dimension):
     values, errors = interpolator(mesh, mesh[:5])(np.sin(9 * mesh.sum(1)))
     assert values == pytest.approx(np.sin(9 * mesh[:5].sum(1)), abs=1e-6)
     assert errors == pytest.approx(0, abs=1e-6)
+
+
+def test_the_error_is_not_overestimated_on_a_graded_mesh():
+    mesh, targets = np.logspace(0, 5, 17)[:, None], np.logspace(0, 5, 50)[:, None]
+    values, estimates = interpolator(mesh, targets)(1 / np.hypot(1, mesh[:, 0] / 300))
+    assert np.abs(estimates).max() < 5 * np.abs(values - 1 / np.hypot(1, targets[:, 0] / 300)).max()
+
+
+def test_a_constant_on_several_meshes_is_seen_to_be_one():
+    places = [np.linspace(0, 1, count) for count in (11, 23, 40)]
+    with pytest.warns(ConvergenceWarning, match="All runs give the same"):
+        fit_field([[0.4], [0.2], [0.1]], [0 * place + 0.3 for place in places], places)
 
 
 def test_scattered_points_reach_one_spacing_beyond_the_mesh_but_not_four():
