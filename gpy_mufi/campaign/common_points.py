@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _stored_list(spec: Any) -> list[list[float]]:
         raise ValueError(f"Give a list of points, or a grid with bounds and count, not {spec!r}.")
     if len(getattr(spec, "columns", ())) > 1:
         raise ValueError("A frame's columns would go by position. Give an array, in the order of the field's axes.")
-    points = checked_coordinates(spec)
+    points = checked_coordinates(cast(Any, spec))
     if len(points) > _MAX_LISTED:
         raise ValueError(f"{len(points):,} points are past the limit of {_MAX_LISTED:,} for a list. Give a grid.")
     return points.tolist()

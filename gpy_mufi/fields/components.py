@@ -44,7 +44,7 @@ def fit_components(
         errors: The `n x k` estimated errors of interpolating them.
     """
     outliers: list[int] = []
-    noise = None if errors is None or not template.deterministic else _irregular_errors(errors, template)
+    noise = None if errors is None or not template.deterministic else _noise_variances(errors, template)
     while True:
         kept = torch.ones(len(Y), dtype=torch.bool, device=Y.device)
         kept[outliers] = False
@@ -67,9 +67,8 @@ def fit_components(
             last.output_scale * shapes[-1].mean().sqrt() + 1e-300
         )
     arrays: dict[str, Tensor | None] = {"centre": centre, "scores": scores, "patterns": patterns, "shapes": shapes}
-    arrays |= {"edges": torch.tensor(groups.edges), "outlier_residuals": residuals}
+    arrays |= {"edges": torch.tensor(groups.edges), "noise": noise, "outlier_residuals": residuals}
     arrays["series"] = torch.stack([group.train_targets for group in groups.models])
-    arrays["noise"] = None if noise is None else torch.stack([group.likelihood.noise for group in groups.models])
     return groups.models, arrays
 
 
@@ -153,9 +152,8 @@ def _fit_groups(
         is_negligible = float(scores[:, start:].square().mean(0).sum()) < _NEGLIGIBLE**2 * squared_error
         stop = rank if is_negligible or start == _SINGLE_COMPONENTS or not has_inputs else start + 1
         part, is_pooled = slice(start, stop), stop > start + 1
-        variances = None if noise is None else (noise @ patterns[part].T / patterns.shape[1]).square().sum(1)
         model = copy.deepcopy(template)
-        set_runs(model, template.train_rows, series_of(scores[:, part], patterns[part], has_inputs), variances)
+        set_runs(model, template.train_rows, series_of(scores[:, part], patterns[part], has_inputs), noise)
         model.screens = not (is_pooled and has_inputs)
         model.refit(earlier[start] if start < len(earlier) else None, outliers, scores[:, part] if is_pooled else None)
         groups.models.append(model)
@@ -169,17 +167,18 @@ def _fit_groups(
     return groups
 
 
-def _irregular_errors(errors: Tensor, template: Surrogate) -> Tensor | None:
-    """The part of the interpolation's errors that counts as noise, or None.
+def _noise_variances(errors: Tensor, template: Surrogate) -> Tensor | None:
+    """For each run, the mean square of the interpolation's errors that count as noise. None if none do.
 
     Errors that shrink with the mesh are learned with the solver's own. As noise they would only hide how the field
     varies with the inputs. So this is the excess of a run that has far fewer points than its fidelities suggest.
+    Every group gets all of it, since the estimate has the size of the errors but not their pattern.
     """
     sizes, norms = template.domain.sizes(template.train_rows), errors.norm(dim=1)
     is_coarsest = sizes.prod(1) >= sizes.prod(1).quantile(_COARSEST)
     usual = torch.where((sizes >= sizes[:, None]).all(-1) | is_coarsest, norms, torch.nan).nanmedian(1).values
-    shares = (1 - _IRREGULAR * usual / norms).nan_to_num(0.0).clamp_min(0)
-    return shares[:, None] * errors if shares.any() else None
+    excess = (norms - _IRREGULAR * usual).clamp_min(0)
+    return excess**2 / errors.shape[1] if excess.any() else None
 
 
 def _variance_ratios(model: Surrogate, scores: Tensor, patterns: Tensor) -> Tensor:

@@ -75,7 +75,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         shapes: For each group, the ratio of each point's variance to the group's.
         position_scale: For an aligned field, the factor on the positions in a curve.
         series: For each group, the `n` numbers that its `Surrogate` is a model of.
-        noise: For each group, the variances that poor interpolation adds to the `n` runs.
+        noise: The variances that poor interpolation adds to the `n` runs.
         interpolation_variance: The variance that interpolation adds to a prediction, `k`.
         orders: If some points converge slowly, each point's observed order in each fidelity, `m x k`.
         unconverged_change: How far each point that does not converge has moved, and 0 for the others.
@@ -389,7 +389,7 @@ class FieldModel(torch.nn.Module, OutputModel):
             for i, (group, part) in enumerate(zip(self.groups, parts, strict=True)):
                 y = components.series_of(self.scores[:, part], self.patterns[part], self.domain.d > 0)
                 y = y if self.series is None else self.series[i]
-                components.set_runs(group, self.train_rows, y, None if self.noise is None else self.noise[i])
+                components.set_runs(group, self.train_rows, y, self.noise)
                 group.output_scale = state_dict.get(f"{prefix}groups.{i}.output_scale", group.output_scale).clone()
             self._weigh_groups()
         super()._load_from_state_dict(state_dict, prefix, *args, **kwargs)

@@ -86,8 +86,8 @@ def test_an_aligned_field_has_the_gradient_of_its_predictions(model):
     x = tensor([[0.4]]).requires_grad_()
     mean, std = model.predict(x)
     (mean.sum() + 0 * std.sum()).backward()
-    ends = model.predict([0.399, 0.401]).mean.sum(1)
-    assert float(x.grad) == pytest.approx(float(ends.diff()) / 0.002, rel=0.05)
+    ends = model.predict([0.4 - 1e-6, 0.4 + 1e-6]).mean.sum(1)
+    assert float(x.grad) == pytest.approx(float(ends.diff()) / 2e-6, rel=0.01)
 
 
 @pytest.mark.slow

@@ -70,7 +70,7 @@ def test_runs_with_far_too_few_points_count_for_less(tmp_path):
     places = [np.linspace(0, 1, 6 if row % 6 == 2 else round(20 / h)) for row, h in enumerate(X[:, 1].tolist())]
     values = [np.sin((7 + x) * s) + 0.1 * h**2 * s for (x, h), s in zip(X.tolist(), places, strict=True)]
     model = fit_field(X, values, places, **columns)
-    assert (model.noise.sum(0) > 1e-8).nonzero()[:, 0].tolist() == [2, 8, 14, 20]
+    assert (model.noise > 1e-8).nonzero()[:, 0].tolist() == [2, 8, 14, 20]
     assert model.deterministic
     assert not model.outliers
     assert np.abs(model.predict([0.5]).mean[0].numpy() - np.sin(7.5 * model.points[:, 0].numpy())).max() < 1e-3
