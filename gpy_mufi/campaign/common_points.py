@@ -64,6 +64,12 @@ def points_of(spec: Any) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
 
 
+def coordinates_of(field: Any, axes: tuple[str, ...]) -> np.ndarray:
+    """A field's coordinates, in the order of these axes if it has the same ones in another."""
+    is_permuted = field.axes != axes and sorted(field.axes) == sorted(axes)
+    return field.coordinates[:, list(map(field.axes.index, axes))] if is_permuted else field.coordinates
+
+
 def check_suits(name: str, spec: Any, value: object) -> None:
     """Refuse a stored setting that does not suit an output like this one. None means that there is none yet."""
     if value is None:
@@ -78,12 +84,12 @@ def check_suits(name: str, spec: Any, value: object) -> None:
         )
 
 
-def check_covered(name: str, spec: Any, value: object) -> None:
+def check_covered(name: str, spec: Any, value: object, axes: tuple[str, ...]) -> None:
     """Refuse a stored setting that suits an output, but has points where this run of it has none."""
     from gpy_mufi.fields.interpolation import interpolator
 
     if isinstance(value, Field) and value.coordinates is not None:
         try:
-            interpolator(value.coordinates, points_of(spec))
+            interpolator(coordinates_of(value, axes), points_of(spec))
         except ValueError as error:
             raise ValueError(f"The field {name} does not reach common_points.{name}: {error}.") from None

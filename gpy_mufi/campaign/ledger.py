@@ -112,6 +112,7 @@ class Ledger:
         holders: For each pending run, who is to finish it: a runner's token, `"user"` or None.
         restarts: How often each run has been taken over.
         revisions: How often the models' data or settings have changed, other than by a new result.
+        axes: For each field, the first names that its coordinates were given. They fix the coordinates' order.
         trusted: The runs that must not be treated as outliers.
         checked: The suspected outliers that have had a check run, and those check runs.
         forecasts: For each validation run, what the models predicted for its outputs. Fields are left out.
@@ -143,6 +144,7 @@ class Ledger:
         self.holders: dict[int, str | None] = {}
         self.restarts: Counter[int] = Counter()
         self.revisions = 0
+        self.axes: dict[str, tuple[str, ...]] = {}
         self.trusted: set[int] = set()
         self.checked: set[int] = set()
         self.forecasts: dict[int, dict[str, list[float]]] = {}
@@ -402,6 +404,7 @@ class Ledger:
         run.missing = {name: str(why) for name, why in event.get("missing", {}).items() if name in self.outputs}
         outputs = {name: event["outputs"][name] for name in self.outputs if name not in run.missing}
         run.outputs = {name: y if isinstance(y, Field) else number(name, y) for name, y in outputs.items()}
+        self.axes = {name: y.axes for name, y in outputs.items() if isinstance(y, Field) and y.axes} | self.axes
         run.noise = {name: number(entry, event["noise"][name]) for name, entry in self.noise.items() if name in outputs}
         run.status, run.reason = "done", None
         if names := set(event.get("misreported", ())).intersection(self.space.inputs) - self.misreported:

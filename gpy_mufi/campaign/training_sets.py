@@ -1,11 +1,9 @@
 """The runs that each output's model is fitted to. A run of no use for one output still counts for the others."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from gpy_mufi.campaign.common_points import points_of
+from gpy_mufi.campaign.common_points import coordinates_of, points_of
 from gpy_mufi.campaign.ledger import Ledger, Run, count_distinct
 from gpy_mufi.diagnostics import Diagnostic
 from gpy_mufi.fields.interpolation import FieldRuns, on_common_points, typical_mesh
@@ -52,7 +50,7 @@ def training_set(ledger: Ledger, name: str) -> TrainingSet:
     field, problems = None, dict[int, str]()
     if any(isinstance(run.outputs[name], Field) for run in runs):
         try:
-            field, problems = _on_common_points(name, runs, left_out, ledger.common_points.get(name))
+            field, problems = _on_common_points(name, runs, left_out, ledger)
         except ValueError as error:  # past the limit on size
             return TrainingSet(name, [], left_out, obstacle=f"{name} has no model. {error}")
     left_out |= problems
@@ -68,7 +66,7 @@ def training_set(ledger: Ledger, name: str) -> TrainingSet:
 
 
 def _on_common_points(
-    name: str, runs: list[Run], left_out: dict[int, str], chosen: Any
+    name: str, runs: list[Run], left_out: dict[int, str], ledger: Ledger
 ) -> tuple[FieldRuns | None, dict[int, str]]:
     """The field of the runs that agree in kind and region, and why the others do not. Lost ones join `left_out`."""
     kinds = {}
@@ -85,21 +83,17 @@ def _on_common_points(
     fields = [run.outputs[name] for run in runs]
     if not isinstance(fields[0], Field):
         return None, problems
-    axes = next((field.axes for field in fields if field.axes), ())  # later runs cannot turn the common points
-    meshes = None if fields[0].coordinates is None else [_coordinates(field, axes) for field in fields]
+    axes, chosen = ledger.axes.get(name, ()), ledger.common_points.get(name)
+    meshes = None if fields[0].coordinates is None else [coordinates_of(field, axes) for field in fields]
     at = points_of(chosen) if chosen else typical_mesh(meshes) if meshes else None
     by_row: dict[int, str] = {}
     names = [f"run {run.id}" for run in runs]
     found = on_common_points([field.values for field in fields], meshes, at, names, problems=by_row)
     if chosen:
         by_row = {row: f"{why} Its points are now those of common_points.{name}." for row, why in by_row.items()}
-    return found._replace(axes=axes), problems | {runs[row].id: reason for row, reason in by_row.items()}
-
-
-def _coordinates(field: Any, axes: tuple[str, ...]) -> np.ndarray:
-    """A field's coordinates, in the order of these axes if it has the same ones in another."""
-    is_permuted = field.axes != axes and sorted(field.axes) == sorted(axes)
-    return field.coordinates[:, list(map(field.axes.index, axes))] if is_permuted else field.coordinates
+    if found.points is not None and found.points.shape[1] == len(axes):
+        found = found._replace(axes=axes)
+    return found, problems | {runs[row].id: reason for row, reason in by_row.items()}
 
 
 def invalid_run_diagnostics(ledger: Ledger) -> list[Diagnostic]:

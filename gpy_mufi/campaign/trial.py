@@ -80,7 +80,7 @@ def run_trial(simulate: Simulator, point: Point, ledger: Ledger) -> Trial:
         trial.diagnostics += [Diagnostic("dropped_entry", text) for text in describe_dropped(ledger, result).values()]
         ledger.check_outputs(result.outputs)
         for name, spec in ledger.common_points.items():
-            check_covered(name, spec, result.outputs.get(name))
+            check_covered(name, spec, result.outputs.get(name), ledger.axes.get(name, ()))
     except (SimulatorError, ValueError) as error:
         trial.failure = str(error)
     except Exception as error:

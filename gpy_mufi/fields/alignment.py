@@ -12,7 +12,6 @@ import numpy as np
 import torch
 from scipy.interpolate import PchipInterpolator
 from scipy.optimize import isotonic_regression
-from scipy.spatial import KDTree
 from scipy.special import ndtri
 from torch import Tensor
 
@@ -92,8 +91,8 @@ def from_curves(mean: Tensor, variance: Tensor, position_scale: float, points: T
 
 def _isotonic(rows: Tensor) -> Tensor:
     """The nearest rows that never fall. SciPy finds the blocks to average, and torch keeps the gradient."""
-    sizes = np.concatenate([np.diff(isotonic_regression(row).blocks) for row in rows.detach().cpu().numpy()])
-    counts = torch.from_numpy(sizes).to(rows.device)
+    sizes = [np.diff(isotonic_regression(row).blocks) for row in rows.detach().cpu().numpy()]
+    counts = torch.from_numpy(np.concatenate([np.zeros(0, dtype=np.int64), *sizes])).to(rows.device)
     blocks = torch.repeat_interleave(counts)
     return (rows.new_zeros(len(counts)).index_add(0, blocks, rows.flatten()) / counts)[blocks].view_as(rows)
 
@@ -104,14 +103,6 @@ def _interpolated(targets: Tensor, places: Tensor, values: Tensor) -> Tensor:
     start, end = places.gather(1, right - 1), places.gather(1, right)
     shares = ((targets - start) / torch.where(end > start, end - start, 1.0)).clamp(0, 1)
     return torch.lerp(values.gather(1, right - 1), values.gather(1, right), shares)
-
-
-def at_nearest_points(sizes: Tensor, curve: Tensor, position_scale: float, points: Tensor) -> Tensor:
-    """Take a size for each entry of a curve, and give each of `k x 1` points the largest of those nearest to it."""
-    positions = curve.chunk(2)[0].repeat(2)[sizes > 0] / position_scale
-    nearest = KDTree(points.cpu().numpy()).query(positions[:, None].cpu().numpy())[1]
-    rows = torch.as_tensor(nearest, device=sizes.device)
-    return sizes.new_zeros(len(points)).scatter_reduce(0, rows, sizes[sizes > 0], "amax")
 
 
 def is_promising(curves: Curves, runs: FieldRuns, kept: Tensor, columns: int) -> bool:

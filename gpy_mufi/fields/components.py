@@ -18,8 +18,6 @@ RELATIVE_ROUNDING = 1e-7  # a principal component below this fraction of the fir
 # The later components mix the solution with the error. Modelled apart, their errors no longer cancel.
 _SINGLE_COMPONENTS = 3
 _NEGLIGIBLE = 0.2  # the last group starts earlier if what remains is below this fraction of the error
-_IRREGULAR = 10.0  # times the usual interpolation error of runs as coarse. The inputs alone can account for less
-_COARSEST = 0.75  # the runs beyond this quantile of the size count as the coarsest, so that those have a usual error
 _CHUNK = 8192  # points at once, which bounds the memory
 # In a grid study, which has no inputs:
 _VARIANCE_FLOOR = 0.1  # this fraction of the median point's variance is added, as a few grids can agree by chance
@@ -33,7 +31,7 @@ class _Groups(NamedTuple):
 
 
 def fit_components(
-    Y: Tensor, template: Surrogate, earlier: Sequence[FitState | None] = (), errors: Tensor | None = None
+    Y: Tensor, template: Surrogate, earlier: Sequence[FitState | None] = (), noise: Tensor | None = None
 ) -> tuple[list[Surrogate], dict[str, Tensor | None]]:
     """The groups and arrays of a `FieldModel`. Whenever a group finds an outlier, all is computed again without it.
 
@@ -41,10 +39,9 @@ def fit_components(
         Y: The `n x k` values of the runs.
         template: A model of the runs' rows, which is copied for each group.
         earlier: Where each group's last fit ended.
-        errors: The `n x k` estimated errors of interpolating them.
+        noise: The known noise variance of each run.
     """
     outliers: list[int] = []
-    noise = None if errors is None or not template.deterministic else _noise_variances(errors, template)
     while True:
         kept = torch.ones(len(Y), dtype=torch.bool, device=Y.device)
         kept[outliers] = False
@@ -165,20 +162,6 @@ def _fit_groups(
         std = model.predict(model.domain.sample(AVERAGING_POINTS)).std
         squared_error += float(std.square().mean() * ratios.mean())
     return groups
-
-
-def _noise_variances(errors: Tensor, template: Surrogate) -> Tensor | None:
-    """For each run, the mean square of the interpolation's errors that count as noise. None if none do.
-
-    Errors that shrink with the mesh are learned with the solver's own. As noise they would only hide how the field
-    varies with the inputs. So this is the excess of a run that has far fewer points than its fidelities suggest.
-    Every group gets all of it, since the estimate has the size of the errors but not their pattern.
-    """
-    sizes, norms = template.domain.sizes(template.train_rows), errors.norm(dim=1)
-    is_coarsest = sizes.prod(1) >= sizes.prod(1).quantile(_COARSEST)
-    usual = torch.where((sizes >= sizes[:, None]).all(-1) | is_coarsest, norms, torch.nan).nanmedian(1).values
-    excess = (norms - _IRREGULAR * usual).clamp_min(0)
-    return excess**2 / errors.shape[1] if excess.any() else None
 
 
 def _variance_ratios(model: Surrogate, scores: Tensor, patterns: Tensor) -> Tensor:

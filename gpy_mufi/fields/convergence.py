@@ -1,7 +1,8 @@
 """How each point of a field converges, as observed between some of the levels that were run.
 
 The components have one order for all points. A jump or a corner converges more slowly, or not at all. So the fitted
-field is read at up to four levels, where it only interpolates, and each point gets the observed order of a grid study.
+field is read at up to four levels, where it need not extrapolate, and each
+point gets the observed order of a grid study.
 """
 
 import itertools
@@ -13,6 +14,7 @@ import torch
 from torch import Tensor
 
 from gpy_mufi.fields.components import RELATIVE_ROUNDING
+from gpy_mufi.fields.interpolation import CHUNK
 from gpy_mufi.inference.divergence import STILL_GROWING
 
 Mean = Callable[[Tensor], Tensor]  # the `c x k` fitted values at `c` scaled rows
@@ -24,6 +26,8 @@ _SLOW_ORDERS = (0.9, 0.65)  # between these, an order passes from that of a firs
 _POOLING = 0.2  # the weight of the field's mean steps in a point's order, so that a point with next to no error has one
 _MIN_ORDER = 0.5  # a contact discontinuity's in a first-order scheme, and Roache's lower limit in a grid study
 _DIVERGING_ORDER = 0.1  # the error would take a thousand times the cells to halve
+_SIGNIFICANT = 3.0  # standard deviations of a regression's residuals, which a step must exceed
+_MIN_SPARE_RUNS = 3  # to estimate those
 _SINGULAR = 10.0  # a diverging point's step is this many times the median point's, and the largest at most as many its
 
 
@@ -125,17 +129,52 @@ def slow_allowance(mean: Mean, runs: Tensor, orders: Tensor, z: Tensor, fitted: 
     return shift, variance
 
 
-def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor) -> Tensor:
-    """The change between the levels of each point whose steps are large, and repeat without shrinking. Else 0."""
+def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor, scatter: Tensor | float = 0.0) -> Tensor:
+    """The change between the levels of each point whose steps are large, and repeat without shrinking. Else 0.
+
+    Args:
+        mean, runs, x: As for `fields_at_levels`.
+        centre: The `k` mean values, which set the size of rounding errors.
+        scatter: The standard deviation of the runs around `mean`. A finest step must stand out from it.
+    """
     change = torch.zeros_like(centre)
     for steps in _steps(mean, runs, x):
         sizes = steps.rates[0].square().mean(0).sqrt()
-        threshold = max(_SINGULAR * sizes.median(), sizes.max() / _SINGULAR, RELATIVE_ROUNDING * centre.abs().max())
+        least = max(_SINGULAR * sizes.median(), RELATIVE_ROUNDING * centre.abs().max())
+        sizes *= sizes * (steps.log_levels[1] - steps.log_levels[0]) > _SIGNIFICANT * scatter
+        threshold = max(least, sizes.max() / _SINGULAR)
         total = torch.tensordot(x.new_tensor(steps.log_levels).diff(), torch.stack(steps.rates), 1)
         # On coarse meshes a converging term can hide a logarithm, which then shows as a falling order.
         diverges = (steps.orders(trend=1.0) < _DIVERGING_ORDER) & (sizes > threshold)
         change = change.maximum(total.square().mean(0).sqrt() * diverges)
     return change
+
+
+def unconverged_change_of_runs(values: Tensor, kept: Tensor, runs: Tensor, x: Tensor) -> Tensor:
+    """`unconverged_change` from a regression of each point's `n` values: quadratic in each input, and cubic in log t.
+
+    A moving front decides the kernels of a fit, which can then smooth a diverging point elsewhere away.
+    """
+    d, degrees = x.shape[1], {column: len(logs) - 1 for column, logs in _levels(runs, x.shape[1])}
+
+    def basis(z: Tensor) -> Tensor:
+        powers = [z[:, [j]].log() ** (power + 1) for j, degree in degrees.items() for power in range(degree)]
+        return torch.cat([torch.ones_like(z[:, :1]), z[:, :d], z[:, :d] ** 2, *powers], 1)
+
+    design = basis(runs)
+    if not degrees or (d and len(runs) < design.shape[1] + _MIN_SPARE_RUNS):
+        return torch.zeros_like(values[0])
+    inverse, coefficients, scatter = torch.linalg.pinv(design), [], []
+    # The residuals are leave-one-out ones, or the cubic would hide a front that only the finest run has reached.
+    factors = 1 / (1 - (design * inverse.T).sum(1, keepdim=True)).clamp_min(1e-3) if d else 1.0
+    for part in values.split(CHUNK, 1):
+        changes = part[kept] - part[kept][0]
+        coefficients.append(inverse @ changes)
+        scatter.append((factors * (changes - design @ coefficients[-1])).square().mean(0).sqrt())
+    joined = torch.cat(coefficients, 1)
+    return unconverged_change(
+        lambda z: basis(z) @ joined, runs, x[:1], values[kept.nonzero()[0, 0]], torch.cat(scatter)
+    )
 
 
 def change_in_series(sizes: Tensor, values: Tensor) -> Tensor:

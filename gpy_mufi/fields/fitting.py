@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from gpy_mufi.checks import check_row_order
 from gpy_mufi.fields import alignment
@@ -16,6 +17,10 @@ from gpy_mufi.inference.search import WARM_GROWTH
 from gpy_mufi.models.arrays import Array, Data
 from gpy_mufi.models.diagnostics import REMEDIES, ConvergenceWarning
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
+
+_IRREGULAR = 10.0  # times the usual interpolation error of runs as coarse. The inputs alone can account for less
+_FEWER = 1.25  # the factor by which such a run lacks points. A mesher's own counts vary by less
+_COARSEST = 0.75  # the runs beyond this quantile of the size count as the coarsest, so that those have a usual error
 
 
 def fit_field(
@@ -38,7 +43,7 @@ def fit_field(
         values: `n x k` values at shared points, or one array for each run.
         coordinates: For each run, where its values lie: `k`, `k x 2` or `k x 3`. The geometry is the same in all runs.
         at: The common points. By default those of the run that has most.
-        warm_start: An earlier fit to most of these runs, which makes this one faster.
+        warm_start: An earlier fit to most of these runs, which makes this one faster. It also decides on alignment.
         **options: As for `fit_surrogate`: `bounds`, `fidelity_features`, `target_fidelities`, `order`, `kernel`,
             `learn_noise`, `log_features`, `robust`, `inputs` and `constraints`.
 
@@ -84,7 +89,7 @@ def fit_runs(runs: FieldRuns, template: Surrogate, earlier: FieldState | None = 
     kept, columns = model.groups[0].kept_rows(), template.domain.d + template.domain.m
     if curves and not settled and alignment.is_promising(curves, runs, kept, columns):
         model = min(model, _fit(runs, curves, template, earlier), key=_error_score)
-    model.count_local_errors(runs.errors)
+    model.count_local_errors(runs.values, runs.errors)
     return model
 
 
@@ -101,5 +106,23 @@ def _fit(
         groups, arrays = fit_components(curves.values, template, states)
         arrays["position_scale"] = curves.values.new_tensor(curves.position_scale)
     else:
-        groups, arrays = fit_components(runs.values, template, states, runs.errors)
+        groups, arrays = fit_components(runs.values, template, states, _noise_variances(runs, template))
     return FieldModel(groups, arrays | {"points": runs.points}, runs.axes).eval()
+
+
+def _noise_variances(runs: FieldRuns, template: Surrogate) -> Tensor | None:
+    """For each run, the mean square of the interpolation's errors that count as noise. None if none do.
+
+    Errors that shrink with the mesh are learned with the solver's own. As noise they would only hide how the field
+    varies with the inputs. So this is the excess of a run that has fewer points than its fidelities suggest. With as
+    many points, an excess shows a spike, which is for the test of outliers.
+    """
+    if runs.errors is None or not template.deterministic:
+        return None
+    sizes, norms = template.domain.sizes(template.train_rows), runs.errors.norm(dim=1)
+    counts = norms.new_tensor([len(mesh) for mesh, _ in runs.originals])
+    is_as_coarse = (sizes >= sizes[:, None]).all(-1) | (sizes.prod(1) >= sizes.prod(1).quantile(_COARSEST))
+    usual_norms = norms.where(is_as_coarse, torch.nan).nanquantile(0.5, 1, interpolation="lower")
+    usual_counts = counts.where(is_as_coarse, torch.nan).nanquantile(0.5, 1, interpolation="higher")
+    excess = (norms - _IRREGULAR * usual_norms).clamp_min(0) * (_FEWER * counts < usual_counts)
+    return excess**2 / runs.errors.shape[1] if excess.any() else None

@@ -62,7 +62,7 @@ class FieldModel(torch.nn.Module, OutputModel):
     errors of the interpolation, and allowances for slow points, diverging points and outliers that may be right.
 
     If the field is `aligned`, the components are those of curves: `k` below is then twice a curve's points, except in
-    `points` and `interpolation_variance`.
+    `points`, `interpolation_variance` and `unconverged_change`.
 
     Attributes:
         groups: The `Surrogate` of each group of components.
@@ -130,20 +130,22 @@ class FieldModel(torch.nn.Module, OutputModel):
             group.importance = float(ratios.mean() * group.output_scale**2) / max(field_variance, 1e-300)
 
     @torch.no_grad()
-    def count_local_errors(self, errors: Tensor | None) -> None:
-        """Complete a fit with what differs from point to point, given the `n x k` errors of the interpolation."""
+    def count_local_errors(self, values: Tensor, errors: Tensor | None = None) -> None:
+        """Complete a fit with what differs from point to point, given the runs' `values` and `errors` at the points."""
+        runs, probes, kept = self._runs, self._probes, self.groups[0].kept_rows()
         if errors is not None and self.points is not None:
             self._remove_nodal_noise(self.points)
-        self.orders = convergence.observed_orders(self._fitted, self._runs, self._probes)
-        if errors is not None:
-            kept = self.groups[0].kept_rows()
-            if self.aligned:  # a curve is not interpolated onto the points, but it is no finer than the finest run
-                self.interpolation_variance = errors[kept][self._runs[:, self.domain.d :].prod(1).argmin()] ** 2
-            else:
-                weights = self.centre.new_zeros(len(self._probes), len(kept))
-                weights[:, kept] = components.kriging_weights(self.groups[-1], pad(self._probes, (0, self.domain.m)))
-                self.interpolation_variance = (weights @ errors).square().mean(0)
-        self.unconverged_change = convergence.unconverged_change(self._fitted, self._runs, self._probes, self.centre)
+        self.orders = convergence.observed_orders(self._fitted, runs, probes)
+        change = convergence.unconverged_change_of_runs(values, kept, runs, probes)
+        if not self.aligned:  # a curve's points all slide when one value grows
+            change = change.maximum(convergence.unconverged_change(self._fitted, runs, probes, self.centre))
+        self.unconverged_change = change
+        if errors is not None and self.aligned:  # a curve is not interpolated, but it is no finer than the finest run
+            self.interpolation_variance = errors[kept][runs[:, self.domain.d :].prod(1).argmin()] ** 2
+        elif errors is not None:
+            weights = probes.new_zeros(len(probes), len(kept))
+            weights[:, kept] = components.kriging_weights(self.groups[-1], pad(probes, (0, self.domain.m)))
+            self.interpolation_variance = (weights @ errors).square().mean(0)
 
     def _remove_nodal_noise(self, points: Tensor) -> None:
         """Smooth the components, and with them the runs as the model holds them. A mesh on a line has no such noise."""
@@ -214,10 +216,10 @@ class FieldModel(torch.nn.Module, OutputModel):
             variance = variance + extra
             if self.aligned:  # its slow points are the edges of a front. Other fields gain nothing by the shift
                 mean = mean + shift
+        mean, variance = self._at_points(mean, variance)
         if (change := self._unconverged_change()).any():
             d = self.domain.d
             variance = variance + (z[:, d:] < self._runs[:, d:].amin(0)).any(1, keepdim=True) * change**2
-        mean, variance = self._at_points(mean, variance)
         return mean, variance if self.interpolation_variance is None else variance + self.interpolation_variance
 
     def predict(self, x: Data | None = None, t: Data | None = None) -> Prediction:
@@ -242,9 +244,8 @@ class FieldModel(torch.nn.Module, OutputModel):
         The runs are as the model holds them: at the common points, and without their nodal noise.
         """
         kept, residuals, variances = self.groups[0].kept_rows(), [], []
-        for group, scores in zip(
-            self.groups, self.scores[kept].tensor_split(self.edges[1:-1].tolist(), 1), strict=True
-        ):
+        parts = self.scores[kept].tensor_split(self.edges[1:-1].tolist(), 1)
+        for group, scores in zip(self.groups, parts, strict=True):
             posterior = group.process().posterior
             precision = posterior.kriging.precision()
             of_samples = precision @ scores / precision.diagonal(dim1=1, dim2=2).clamp_min(1e-300)[..., None]
@@ -263,12 +264,11 @@ class FieldModel(torch.nn.Module, OutputModel):
         template.trusted = range(int((~held_out).sum()))
         groups, arrays = components.fit_components(observed[~held_out], template)
         rest = FieldModel(groups, arrays | {"points": self.points, "position_scale": self.position_scale}).eval()
-        rest.count_local_errors(None)
+        rest.count_local_errors(self._at_points(observed[~held_out])[0])
         rest.interpolation_variance = self.interpolation_variance
-        mean, std = rest.predict(
-            X[held_out][:, self.domain.input_columns], X[held_out][:, self.domain.fidelity_columns]
-        )
-        return self._validation(X[held_out], observed[held_out], mean, std**2)
+        finest = X[held_out]
+        mean, std = rest.predict(finest[:, self.domain.input_columns], finest[:, self.domain.fidelity_columns])
+        return self._validation(finest, observed[held_out], mean, std**2)
 
     @torch.no_grad()
     def discretisation_error(self, t: Data | None = None) -> Tensor:
@@ -331,8 +331,6 @@ class FieldModel(torch.nn.Module, OutputModel):
     def diagnostics(self) -> list[Diagnostic]:
         diagnostics, name, last = self.convergence_diagnostics, self.output_name, self.groups[-1]
         changes = self._unconverged_change()
-        if self.position_scale is not None and self.points is not None:
-            changes = alignment.at_nearest_points(changes, self.centre, float(self.position_scale), self.points)
         if changes.any():
             message = (
                 f"{name} shows no convergence at {int(changes.count_nonzero())} of its points, most of all at "
@@ -351,7 +349,7 @@ class FieldModel(torch.nn.Module, OutputModel):
         if self.unconverged_change is not None:
             return self.unconverged_change
         if self.domain.d or self.domain.m != 1:
-            return torch.zeros_like(self.centre)
+            return self.centre.new_zeros(self.num_points)
         return convergence.change_in_series(self._runs[:, 0], self._observed())
 
     def fit_states(self) -> list[FitState | None]:

@@ -44,7 +44,7 @@ def _fitting_weights(offsets: Tensor) -> Tensor:
 
 
 def noise_shares(finest: Tensor, coarser: Tensor, exact: Tensor, variance: Tensor) -> Tensor:
-    """How much of its roughness each of `k` points should lose. No point moves by more than half its error bar.
+    """How much of its roughness each of `k` points should lose. On average none moves by over half its `std`.
 
     Args:
         finest, coarser, exact: The `c x k` roughness of the fit on the finest mesh, on a coarser one, and at t = 0.

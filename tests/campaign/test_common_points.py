@@ -64,9 +64,10 @@ def test_runs_with_their_axes_in_another_order_do_not_turn_the_points():
     mesh = np.stack(np.meshgrid(*[np.linspace(0, 1, 7)] * 2), -1).reshape(-1, 2)
     campaign = small_campaign(common_points={"u": [[1, 0]]})
     for i, h in enumerate([1, 0.5, 0.25, 0.7]):
-        order = [1, 0] if i == 3 else [0, 1]
+        order = [1, 0] if i else [0, 1]
         field = {"values": 3 * mesh[:, 0] + i / 3, "coordinates": mesh[:, order], "axes": ["rz"[j] for j in order]}
         campaign.add({"x": i / 3, "h": h}, {"u": field})
+    campaign.fail(0, "withdrawn", replace=True)
     assert float(campaign.predict({"x": [0.5]}).mean) == pytest.approx(3.5, abs=0.1)
 
 

@@ -53,6 +53,8 @@ def test_a_shock_tube_beats_its_finest_mesh_and_its_intervals_hold(model):
     finest = np.stack([tube(x, 0.5, model.num_points).values for x in INPUTS])
     mean, std = (part.numpy() for part in model.predict(INPUTS))
     assert model.aligned
+    assert not model.diagnostics
+    assert model.predict(INPUTS[:0, None]).mean.shape == (0, model.num_points)
     assert np.linalg.norm(mean - exact) < 0.85 * np.linalg.norm(finest - exact)
     assert np.mean(np.abs(mean - exact) <= 1.96 * std + 1e-12) > 0.9
     assert model.leave_one_out().coverage() > 0.85
@@ -100,3 +102,15 @@ def test_a_wild_run_does_not_stop_the_alignment(runs):
 
 def test_a_field_with_two_values_at_an_interface_is_no_curve():
     assert to_curves(on_common_points([[0, 1, 2, 3]] * 2, [[0, 1, 1, 2]] * 2, None, ["a", "b"])) is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("growth", [0.3, 1.0])
+def test_a_diverging_point_is_named_beside_a_moving_front(runs, growth):
+    X, place = runs[0], np.linspace(0, 1, 161)
+    x, h = X.numpy().T[..., None]
+    values = np.tanh((place - 0.3 - 0.4 * x) / (0.02 + 0.02 * h)) - growth * np.log(h) * (place == 1)
+    with pytest.warns(ConvergenceWarning) as caught:
+        model = fit_field(X, values, [place] * len(X), **runs[3])
+    assert any("at 1 of its points, most of all at 1," in str(warning.message) for warning in caught)
+    assert model.predict([0.5]).std[0, -1] > growth
