@@ -140,12 +140,11 @@ def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor, scat
     change = torch.zeros_like(centre)
     for steps in _steps(mean, runs, x):
         sizes = steps.rates[0].square().mean(0).sqrt()
-        least = max(_SINGULAR * sizes.median(), RELATIVE_ROUNDING * centre.abs().max())
-        sizes *= sizes * (steps.log_levels[1] - steps.log_levels[0]) > _SIGNIFICANT * scatter
-        threshold = max(least, sizes.max() / _SINGULAR)
+        threshold = max(_SINGULAR * sizes.median(), sizes.max() / _SINGULAR, RELATIVE_ROUNDING * centre.abs().max())
         total = torch.tensordot(x.new_tensor(steps.log_levels).diff(), torch.stack(steps.rates), 1)
         # On coarse meshes a converging term can hide a logarithm, which then shows as a falling order.
         diverges = (steps.orders(trend=1.0) < _DIVERGING_ORDER) & (sizes > threshold)
+        diverges &= sizes * (steps.log_levels[1] - steps.log_levels[0]) > _SIGNIFICANT * scatter
         change = change.maximum(total.square().mean(0).sqrt() * diverges)
     return change
 
