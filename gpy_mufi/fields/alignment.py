@@ -6,6 +6,8 @@ it, and its position and its width become numbers to learn. This is the displace
 transport, applied to the field's gradient (Rim and Mandli, 2018).
 """
 
+import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -59,10 +61,12 @@ def _has_two_values(nodes: np.ndarray, values: np.ndarray) -> bool:
 def _curve(nodes: np.ndarray, values: np.ndarray, low: float, high: float, lengths: np.ndarray) -> np.ndarray:
     """The positions and values at these arc lengths. The interpolation is monotone, so it adds no variation."""
     nodes, first = np.unique(nodes, return_index=True)
-    steps = np.linspace(0, len(nodes) - 1, (_SUBDIVISIONS if len(nodes) < _MAX_POINTS else 1) * (len(nodes) - 1) + 1)
-    positions = np.interp(steps, np.arange(len(nodes)), nodes)
+    positions, interpolate = nodes, partial(np.interp, xp=nodes, fp=values[first])
+    if len(nodes) < _MAX_POINTS:  # with more, the curve is the coarser
+        steps = np.arange(_SUBDIVISIONS * (len(nodes) - 1) + 1) / _SUBDIVISIONS
+        positions, interpolate = np.interp(steps, np.arange(len(nodes)), nodes), PchipInterpolator(nodes, values[first])
     positions = np.r_[low, positions[(positions > low) & (positions < high)], high]
-    values = PchipInterpolator(nodes, values[first])(positions)
+    values = interpolate(positions)
     variation = np.r_[0, np.abs(np.diff(values)).cumsum()]
     length = (positions - low) / (high - low)
     length += variation / variation[-1] if variation[-1] else length
@@ -108,11 +112,12 @@ def _interpolated(targets: Tensor, places: Tensor, values: Tensor) -> Tensor:
 def is_promising(curves: Curves, runs: FieldRuns, kept: Tensor, columns: int) -> bool:
     """Whether as many principal components as there are inputs and fidelities leave less of the `kept` runs' curves."""
     assert runs.points is not None
-    values = runs.values[kept]
+    stride = math.ceil(len(runs.points) / _MAX_POINTS)
+    values, points = runs.values[kept, ::stride], runs.points[::stride]
     if len(values) < columns + 2:  # they would leave nothing of either
         return False
     reduced = _truncated(curves.values[kept], columns)
-    aligned, _ = from_curves(reduced, torch.zeros_like(reduced), curves.position_scale, runs.points)
+    aligned, _ = from_curves(reduced, torch.zeros_like(reduced), curves.position_scale, points)
     return bool((aligned - values).norm() < (_truncated(values, columns) - values).norm())
 
 

@@ -135,17 +135,17 @@ def unconverged_change(mean: Mean, runs: Tensor, x: Tensor, centre: Tensor, scat
     Args:
         mean, runs, x: As for `fields_at_levels`.
         centre: The `k` mean values, which set the size of rounding errors.
-        scatter: The standard deviation of the runs around `mean`. A finest step must stand out from it.
+        scatter: The standard deviation of the runs around `mean`. Every step must stand out from it.
     """
     change = torch.zeros_like(centre)
     for steps in _steps(mean, runs, x):
         sizes = steps.rates[0].square().mean(0).sqrt()
         threshold = max(_SINGULAR * sizes.median(), sizes.max() / _SINGULAR, RELATIVE_ROUNDING * centre.abs().max())
-        total = torch.tensordot(x.new_tensor(steps.log_levels).diff(), torch.stack(steps.rates), 1)
+        changes = x.new_tensor(steps.log_levels).diff()[:, None, None] * torch.stack(steps.rates)
         # On coarse meshes a converging term can hide a logarithm, which then shows as a falling order.
         diverges = (steps.orders(trend=1.0) < _DIVERGING_ORDER) & (sizes > threshold)
-        diverges &= sizes * (steps.log_levels[1] - steps.log_levels[0]) > _SIGNIFICANT * scatter
-        change = change.maximum(total.square().mean(0).sqrt() * diverges)
+        diverges &= changes.square().mean(1).sqrt().amin(0) > _SIGNIFICANT * scatter
+        change = change.maximum(changes.sum(0).square().mean(0).sqrt() * diverges)
     return change
 
 

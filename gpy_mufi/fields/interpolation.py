@@ -23,6 +23,7 @@ Interpolator = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # gives th
 
 MAX_VALUES = 250_000_000  # runs times common points: 2 GB, of which a fit holds three copies
 _SPLINE_DEGREES = (3, 5, 7)  # the last only estimates the error of the one before
+_RESOLVED = 1e-6  # of the range. If straight lines are this near the cubic, its own error is lost in the fit's rounding
 _DEGREE = 4  # of the polynomial, where there are enough neighbours for it
 NEIGHBOURS = {2: 32, 3: 48}  # a little over twice the polynomial's terms, as such stencils need to be stable
 RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a surface
@@ -229,7 +230,10 @@ def _along_a_line(points: np.ndarray, targets: np.ndarray) -> Interpolator:
 
         At a jump, at a kink, and on a strongly graded mesh, a higher degree only rings more.
         """
-        splines = [make_interp_spline(points, values, degree)(targets) for degree in degrees]
+        splines = [make_interp_spline(points, values, degrees[0])(targets)]
+        if np.abs(splines[0] - np.interp(targets, points, values)).max() < _RESOLVED * np.ptp(values):
+            return splines[0], np.zeros_like(targets)
+        splines += [make_interp_spline(points, values, degree)(targets) for degree in degrees[1:]]
         pairs = [(spline, spline - other) for spline, other in itertools.pairwise(splines)]
         pairs.append((splines[0], splines[0] - PchipInterpolator(points, values)(targets)))
         return min(pairs, key=lambda pair: np.abs(pair[1]).max())
@@ -245,10 +249,12 @@ def axis_units(points: np.ndarray) -> np.ndarray:
 
 def monomials(offsets: Tensor, degree: int = _DEGREE) -> Tensor:
     """All monomials up to a degree at `c x k x dim` offsets, along the last axis. The constant comes first."""
-    dimension = offsets.shape[-1]
-    exponents = [p for p in itertools.product(range(degree + 1), repeat=dimension) if sum(p) <= degree]
-    powers = torch.stack([offsets**p for p in range(degree + 1)], -1)
-    return powers[:, :, range(dimension), torch.tensor(exponents)].prod(-1)
+    axes = offsets.movedim(-1, 0).contiguous()
+    terms: dict[tuple[int, ...], Tensor] = {(): torch.ones_like(axes[0])}
+    for power in range(1, degree + 1):
+        for factors in itertools.combinations_with_replacement(range(len(axes)), power):
+            terms[factors] = terms[factors[:-1]] * axes[factors[-1]]
+    return torch.stack(list(terms.values()), -1)
 
 
 def _scattered(points: np.ndarray, targets: np.ndarray) -> Interpolator:

@@ -26,6 +26,7 @@ from gpy_mufi.models.validation import Validation, finest_runs
 
 _IN_CRITERION = 0.9  # the groups that hold this fraction of the error choose the next run
 _PROBES = 32  # inputs at which whole fields are compared: enough for an average
+_MANY_POINTS = 20_000  # from which a quarter as many keep the memory below that of the runs
 _ARRAYS = ("centre", "scores", "patterns", "shapes", "edges")
 # Those that a model may lack. Release 0.2.0 had only the first.
 _OPTIONAL_ARRAYS = (
@@ -189,7 +190,8 @@ class FieldModel(torch.nn.Module, OutputModel):
     @property
     def _probes(self) -> Tensor:
         """Scaled inputs to average over."""
-        return self.domain.exact_rows(self.domain.sample(_PROBES if self.domain.d else 1))[:, : self.domain.d]
+        count = _PROBES if len(self.centre) < _MANY_POINTS else _PROBES // 4
+        return self.domain.exact_rows(self.domain.sample(count if self.domain.d else 1))[:, : self.domain.d]
 
     def _fitted(self, z: Tensor) -> Tensor:
         """What the components give at scaled rows."""
