@@ -7,7 +7,6 @@ transport, applied to the field's gradient (Rim and Mandli, 2018).
 """
 
 import math
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -61,12 +60,13 @@ def _has_two_values(nodes: np.ndarray, values: np.ndarray) -> bool:
 def _curve(nodes: np.ndarray, values: np.ndarray, low: float, high: float, lengths: np.ndarray) -> np.ndarray:
     """The positions and values at these arc lengths. The interpolation is monotone, so it adds no variation."""
     nodes, first = np.unique(nodes, return_index=True)
-    positions, interpolate = nodes, partial(np.interp, xp=nodes, fp=values[first])
-    if len(nodes) < _MAX_POINTS:  # with more, the curve is the coarser
-        steps = np.arange(_SUBDIVISIONS * (len(nodes) - 1) + 1) / _SUBDIVISIONS
-        positions, interpolate = np.interp(steps, np.arange(len(nodes)), nodes), PchipInterpolator(nodes, values[first])
+    is_fine = len(nodes) >= _MAX_POINTS  # so that the curve is the coarser
+    parts = 1 if is_fine else _SUBDIVISIONS
+    positions = np.interp(np.arange(parts * (len(nodes) - 1) + 1) / parts, np.arange(len(nodes)), nodes)
     positions = np.r_[low, positions[(positions > low) & (positions < high)], high]
-    values = interpolate(positions)
+    values = (
+        np.interp(positions, nodes, values[first]) if is_fine else PchipInterpolator(nodes, values[first])(positions)
+    )
     variation = np.r_[0, np.abs(np.diff(values)).cumsum()]
     length = (positions - low) / (high - low)
     length += variation / variation[-1] if variation[-1] else length
