@@ -250,8 +250,13 @@ class Ledger:
         if values is None:
             values = {name: self._example(name) for name in self.outputs or ()}
         self.check_output_names(list(values) or None, [name for name, y in values.items() if isinstance(y, Field)])
-        for name, spec in self.common_points.items():
-            check_suits(name, spec, values.get(name))
+        self.check_common_points(values)
+
+    def check_common_points(self, values: Mapping[str, object]) -> None:
+        """Refuse common points that do not suit outputs like these, if there are any."""
+        for name, spec in self.common_points.items() if values else ():
+            require_choice("output in common_points", name, list(values))
+            check_suits(name, spec, values[name])
 
     def check_output_names(self, outputs: Sequence[str] | None, fields: Collection[str] = ()) -> None:
         """Refuse settings that name other outputs, or need a number from a field. None means not known yet."""

@@ -8,13 +8,12 @@ from contextlib import AbstractContextManager
 from functools import partial
 from typing import TYPE_CHECKING
 
-from gpy_mufi.campaign.common_points import check_suits
 from gpy_mufi.campaign.direction import misdirected
 from gpy_mufi.campaign.journal import Event
 from gpy_mufi.campaign.ledger import TRANSITIONS, Ledger, Run
 from gpy_mufi.campaign.status import REMEDIES
 from gpy_mufi.campaign.store import Store
-from gpy_mufi.checks import check_size, number, require_choice, whole
+from gpy_mufi.checks import check_size, number, whole
 from gpy_mufi.diagnostics import DiagnosticWarning
 from gpy_mufi.simulators.field_store import is_readable, stored
 from gpy_mufi.simulators.results import Result, SimulatorError, interpret
@@ -132,9 +131,7 @@ class Recorder:
             at_point = [run for run in ledger.runs if run.asked == point]
             # A run that was added before may be invalid by now, so look for it before checking the range.
             result = self._existing_result(ledger, answer, point, checks_range=not at_point)
-            for name, spec in ledger.common_points.items():
-                require_choice("output in common_points", name, list(result.outputs))
-                check_suits(name, spec, result.outputs[name])
+            ledger.check_common_points(result.outputs)
             if self.store.folder and not all(is_readable(y) for run in at_point for y in run.outputs.values()):
                 stored(result.outputs, self.store.folder)  # which restores arrays that were lost
             for run in at_point:

@@ -16,6 +16,7 @@ from scipy.optimize import isotonic_regression
 from scipy.special import ndtri
 from torch import Tensor
 
+from gpy_mufi.fields.components import principal_components
 from gpy_mufi.fields.interpolation import FieldRuns, conflicts
 
 _POINTS_PER_NODE = 2  # of the finest mesh: half of a curve's points follow the line, and half the variation
@@ -122,8 +123,5 @@ def is_promising(curves: Curves, runs: FieldRuns, kept: Tensor, columns: int) ->
 
 
 def _truncated(Y: Tensor, rank: int) -> Tensor:
-    centre = Y.mean(0)
-    centred = Y - centre
-    unit = centred / centred.abs().max().clamp_min(1e-300)
-    directions = torch.linalg.eigh(unit @ unit.T).eigenvectors[:, -rank:]
-    return centre + directions @ (directions.T @ centred)
+    centre, scores, patterns = principal_components(Y, torch.ones_like(Y[:, 0], dtype=torch.bool))
+    return centre + scores[:, :rank] @ patterns[:rank]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gpy_mufi.fields.interpolation import CHUNK
 from gpy_mufi.inference.outliers import MAX_FEATURE
 from gpy_mufi.inference.structure import FitState
 from gpy_mufi.models.surrogate import Surrogate
@@ -18,7 +19,6 @@ RELATIVE_ROUNDING = 1e-7  # a principal component below this fraction of the fir
 # The later components mix the solution with the error. Modelled apart, their errors no longer cancel.
 _SINGLE_COMPONENTS = 3
 _NEGLIGIBLE = 0.2  # the last group starts earlier if what remains is below this fraction of the error
-_CHUNK = 8192  # points at once, which bounds the memory
 # In a grid study, which has no inputs:
 _VARIANCE_FLOOR = 0.1  # this fraction of the median point's variance is added, as a few grids can agree by chance
 _POOLED_VARIANCE = 0.15  # one series' variance allows for an order that fits by chance. That of many points does not
@@ -45,7 +45,7 @@ def fit_components(
     while True:
         kept = torch.ones(len(Y), dtype=torch.bool, device=Y.device)
         kept[outliers] = False
-        centre, scores, patterns = _principal_components(Y, kept)
+        centre, scores, patterns = principal_components(Y, kept)
         groups = _fit_groups(scores, patterns, noise, template, outliers, earlier)
         if groups.models[-1].outliers == outliers:
             break
@@ -116,7 +116,7 @@ def series_of(scores: Tensor, patterns: Tensor, has_inputs: bool) -> Tensor:
     return torch.linalg.eigh(series @ series.T).eigenvectors[:, -1] * scores.norm()
 
 
-def _principal_components(Y: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def principal_components(Y: Tensor, kept: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The mean field, `n x r` scores and `r x k` patterns of the `kept` runs. The other runs get scores of 0."""
     centred = Y[kept]
     centre = centred.mean(0)
@@ -170,5 +170,5 @@ def _variance_ratios(model: Surrogate, scores: Tensor, patterns: Tensor) -> Tens
     contrasts = posterior.kriging.contrasts(scores[model.kept_rows()] / model.output_scale)
     contrasts = contrasts / contrasts.square().sum((1, 2), keepdim=True).clamp_min(1e-300).sqrt()
     quadratic_form = torch.tensordot(posterior.weights, contrasts.mT @ contrasts, 1)
-    ratios = torch.cat([((quadratic_form @ part) * part).sum(0) for part in patterns.split(_CHUNK, 1)]).clamp_min(0)
+    ratios = torch.cat([((quadratic_form @ part) * part).sum(0) for part in patterns.split(CHUNK, 1)]).clamp_min(0)
     return ratios if model.domain.d else _POOLED_VARIANCE * (ratios + _VARIANCE_FLOOR * ratios.median())

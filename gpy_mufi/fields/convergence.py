@@ -1,8 +1,7 @@
 """How each point of a field converges, as observed between some of the levels that were run.
 
 The components have one order for all points. A jump or a corner converges more slowly, or not at all. So the fitted
-field is read at up to four levels, where it need not extrapolate, and each
-point gets the observed order of a grid study.
+field is read at up to four levels, where it need not extrapolate, and each point gets a grid study's observed order.
 """
 
 import itertools
@@ -15,13 +14,12 @@ from torch import Tensor
 
 from gpy_mufi.fields.components import RELATIVE_ROUNDING
 from gpy_mufi.fields.interpolation import CHUNK
-from gpy_mufi.inference.divergence import STILL_GROWING
+from gpy_mufi.inference.divergence import MIN_GRID_RATIO, STILL_GROWING
 
 Mean = Callable[[Tensor], Tensor]  # the `c x k` fitted values at `c` scaled rows
 
 _LEVELS = 4  # three give an order, and the fourth confirms it, since an irregular mesh can make one step large
 _ORDER_SPREAD = 0.75  # the finer steps' order counts as at most this much below the coarser steps'
-_MIN_RATIO = 1.1  # of two levels, for the step between them to mean anything
 _SLOW_ORDERS = (0.9, 0.65)  # between these, an order passes from that of a first-order scheme to that of a jump
 _POOLING = 0.2  # the weight of the field's mean steps in a point's order, so that a point with next to no error has one
 _MIN_ORDER = 0.5  # a contact discontinuity's in a first-order scheme, and Roache's lower limit in a grid study
@@ -59,7 +57,7 @@ def _levels(runs: Tensor, d: int) -> Iterator[tuple[int, list[float]]]:
     for column in range(d, runs.shape[1]):
         levels: list[float] = []
         for level in runs[:, column].unique().tolist():
-            if not levels or level > _MIN_RATIO * levels[-1]:
+            if not levels or level > MIN_GRID_RATIO * levels[-1]:
                 levels.append(level)
         if len(levels) < 3 or not levels[0]:
             continue

@@ -13,7 +13,6 @@ from gpy_mufi.fields import alignment
 from gpy_mufi.fields.components import fit_components
 from gpy_mufi.fields.interpolation import FieldRuns, on_common_points
 from gpy_mufi.fields.model import FieldModel, FieldState
-from gpy_mufi.inference.search import WARM_GROWTH
 from gpy_mufi.models.arrays import Array, Data
 from gpy_mufi.models.diagnostics import REMEDIES, ConvergenceWarning
 from gpy_mufi.models.surrogate import FitOptions, Surrogate
@@ -82,8 +81,8 @@ def fit_runs(runs: FieldRuns, template: Surrogate, earlier: FieldState | None = 
         template: An unfitted model with the runs' rows and the options. Each group of components gets a copy.
         earlier: Where the last fit ended. While that is warm, its choice of alignment stands.
     """
-    searched = earlier.groups[0].searched if earlier and earlier.groups[0] else 0
-    settled = earlier.aligned if earlier and searched <= len(runs.values) < WARM_GROWTH * searched else None
+    is_recent = earlier and earlier.groups[0] and earlier.groups[0].is_recent(len(runs.values))
+    settled = earlier.aligned if earlier and is_recent else None
     curves = None if settled is False else alignment.to_curves(runs)
     model = _fit(runs, curves if settled else None, template, earlier)
     kept, columns = model.groups[0].kept_rows(), template.domain.d + template.domain.m

@@ -30,7 +30,7 @@ RIDGE = 1e-9  # determines the polynomial where the points lie on a curve or a s
 _MAX_EXTRAPOLATION = 1.5  # how far a common point may lie from a mesh's nearest, in the local spacing
 _SAME_VALUE = 1e-6  # two values at one point agree within this fraction of the field's range
 _MAX_COMPARED = 24  # runs, and points of each, that decide which mesh gives the common points
-CHUNK = 4096  # stencils solved at once
+CHUNK = 4096  # points at once, which bounds the memory
 
 
 class FieldRuns(NamedTuple):

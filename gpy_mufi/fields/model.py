@@ -341,7 +341,7 @@ class FieldModel(torch.nn.Module, OutputModel):
             diagnostics.append(Diagnostic("diverging_points", message, output=name))
         shares = last.outlier_shares(self.domain(self.train_rows[self.outliers])).diagonal()
         for row, share in zip(self.outliers, shares, strict=True):
-            message = f"The field {name} of {last.run_name(row)} is set aside as an outlier: the other runs disagree."
+            message = f"The field {name} of {last.run_name(row)} is left out as an outlier: the other runs disagree."
             if share:
                 message += " No run is close and fine enough to refute it, so the intervals allow for a true feature."
             diagnostics.append(Diagnostic("outlier", message, (last.run_id(row),), name))

@@ -38,9 +38,8 @@ def _fitting_weights(offsets: Tensor) -> Tensor:
     weighted = basis * (1.02 - offsets.square().sum(-1, keepdim=True)) ** 2  # the furthest counts next to nothing
     normal = basis.mT @ weighted
     normal.diagonal(dim1=1, dim2=2)[:, 1:] += RIDGE
-    return (weighted @ torch.linalg.solve(normal, torch.eye(basis.shape[-1], 1).to(basis).expand(len(basis), -1, -1)))[
-        ..., 0
-    ]
+    constant = torch.eye(basis.shape[-1], 1).to(basis).expand(len(basis), -1, -1)
+    return (weighted @ torch.linalg.solve(normal, constant)).squeeze(-1)
 
 
 def noise_shares(finest: Tensor, coarser: Tensor, exact: Tensor, variance: Tensor) -> Tensor:

@@ -32,7 +32,7 @@ _PROBES = 8  # a fit's changes are measured at the inputs of this many of the fi
 _MANY_RUNS = 25  # with this many runs and more, the best fit follows the data whether they diverge or not
 _MANY_RUNS_PER_COLUMN = 12  # how many more, since each input and fidelity has to be resolved
 _SUBSET_RUNS = 100  # if this many runs show no divergence, the rest are not tested, to save time
-_MIN_GRID_RATIO = 1.1  # grids closer than this factor are too alike for the step between them to mean anything
+MIN_GRID_RATIO = 1.1  # grids closer than this factor are too alike for the step between them to mean anything
 STILL_GROWING = 0.99  # the ratio of successive steps from which they do not shrink: 1 for a logarithm, less rounding
 
 
@@ -165,7 +165,7 @@ def _fitted_steps_grow(posterior: ParameterPosterior, best: Tensor, j: int) -> b
     Steps in opposite directions are no sign of divergence, since irregular errors often give those.
     """
     levels = posterior.runs.z[:, posterior.covariance.d + j].unique()
-    if not 3 <= len(levels) <= _FEW_LEVELS or not levels[0] or (levels[1:] < _MIN_GRID_RATIO * levels[:-1]).any():
+    if not 3 <= len(levels) <= _FEW_LEVELS or not levels[0] or (levels[1:] < MIN_GRID_RATIO * levels[:-1]).any():
         return False
     rates = _steps_between(posterior.predictive(best), j, levels.log()) / levels.log().diff()[:, None]
     ratio = float(((rates[:-1] * rates[1:]).sum(1) / rates[1:].square().sum(1)).min())
@@ -181,7 +181,7 @@ def _steps_grow(posterior: ParameterPosterior) -> bool:
     t, y = runs.z[:, 0], runs.y  # canonical runs have the finest first
     if len(y) < 3 or posterior.assumptions.noisy or runs.noise.any():
         return False
-    if not t[0] or (t[1:] < _MIN_GRID_RATIO * t[:-1]).any():
+    if not t[0] or (t[1:] < MIN_GRID_RATIO * t[:-1]).any():
         return False
     rates = y.diff().abs() / t.log().diff()
     if len(y) == 3 and y.diff().prod() < 0 and rates[0] < _OSCILLATION * rates[1]:

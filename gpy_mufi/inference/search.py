@@ -27,7 +27,6 @@ _START_RUNS = 50  # to compare the starts
 _START_RUNS_PER_COLUMN = 5  # and this many more for each input and fidelity
 _PART_RUNS = 150  # to compare the numbers of parts
 _FAMILY_RUNS = 400  # to compare the families
-WARM_GROWTH = 1.25  # a warm start keeps its structure until the runs have grown by this factor
 
 _FAMILY_PENALTY = 2.5  # the log evidence that each rougher family must gain, since exact solutions are mostly smooth
 _PART_PENALTY = 1.0  # the log evidence that each further part must gain, since it makes every later step slower
@@ -89,7 +88,7 @@ class StructureSearch:
         """Whether an earlier state can be updated to `n` runs without a new search."""
         if earlier is None or any(earlier.diverging):
             return False
-        return earlier.searched <= n < WARM_GROWTH * earlier.searched
+        return earlier.is_recent(n)
 
     def optimise(
         self, structure: Structure, runs: Runs, starts: Tensor, max_steps: int, incumbent: float = math.inf

@@ -9,6 +9,7 @@ from gpy_mufi.kriging.likelihood import Evaluation
 from gpy_mufi.kriging.pairs import KernelSpec
 from gpy_mufi.kriging.posterior import Posterior
 
+_WARM_GROWTH = 1.25  # a warm start keeps its structure until the runs have grown by this factor
 _STORED_OUTLIERS = "set_aside"  # the key that the journal format gives `outlier_values`
 
 
@@ -69,6 +70,10 @@ class FitState(NamedTuple):
     parts: int = 1
     proportional: bool = False
     outlier_values: Sequence[float] = ()
+
+    def is_recent(self, n: int) -> bool:
+        """Whether the last search from scratch saw nearly all of `n` runs."""
+        return self.searched <= n < _WARM_GROWTH * self.searched
 
     def to_json(self) -> dict[str, Any]:
         """The state as a journal stores it."""

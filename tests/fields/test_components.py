@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from gpy_mufi import fit_field, fit_surrogate
-from gpy_mufi.fields.components import _principal_components
+from gpy_mufi.fields.components import principal_components
 from gpy_mufi.kriging.likelihood import RestrictedLikelihood
 from tests.toys import tensor, toy
 
@@ -21,7 +21,7 @@ def models():
 
 def test_components_are_those_of_the_svd_of_the_kept_runs():
     Y, kept = 30 * torch.randn(6, 9, dtype=torch.float64), torch.arange(6) != 2
-    centre, scores, patterns = _principal_components(Y, kept)
+    centre, scores, patterns = principal_components(Y, kept)
     torch.testing.assert_close((centre + scores @ patterns)[kept], Y[kept])
     torch.testing.assert_close(patterns @ patterns.T / 9, torch.eye(4).double())
     torch.testing.assert_close(3 * scores.norm(dim=0), torch.linalg.svdvals(Y[kept] - Y[kept].mean(0))[:4])
